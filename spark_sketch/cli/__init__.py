@@ -1,0 +1,1 @@
+"""Private: the command line and the spark-submit jobs."""

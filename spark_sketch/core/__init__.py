@@ -1,0 +1,1 @@
+"""Private: sketches, mergeable moments and test statistics. NumPy and SciPy only."""

@@ -1,0 +1,38 @@
+"""The errors and warnings that callers can catch, and helpers for wording them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message names the cause and the cure."""
+
+
+class ExecutorError(RuntimeError):
+    """Spark's executors lack this package, or hold a copy that disagrees with the driver's."""
+
+
+class SketchWarning(UserWarning):
+    """The test ran, but something was dropped, filled or left out on the way."""
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """Quote the first few names and count the rest."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Point to the nearest known name, or list some when none is near."""
+    by_folded = {candidate.casefold().strip(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold().strip(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listed(list(by_folded.values()), 8)}."

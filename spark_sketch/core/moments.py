@@ -1,0 +1,85 @@
+"""Mergeable first and second moments, carried as a centred triangular factor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from spark_sketch.core.blocks import Array
+
+
+def triangular(rows: Array) -> Array:
+    """R with R'R = rows'rows, by Householder QR. May overwrite ``rows``."""
+    size = min(rows.shape)
+    packed, _, _ = lapack.dgeqrt(min(32, size), rows, overwrite_a=True)
+    return np.triu(packed[:size])
+
+
+def column_norms(matrix: Array) -> Array:
+    """Euclidean norms of the columns, safe where their squares would overflow or vanish."""
+    with np.errstate(over="ignore", under="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    extreme = (norms < 1e-140) | (norms > 1e140)
+    if extreme.any():
+        columns = matrix[:, extreme]
+        peak = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
+        norms[extreme] = peak * np.linalg.norm(columns / peak, axis=0)
+    return norms
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted moments of some columns over ``n`` rows.
+
+    ``factor`` is upper triangular with ``factor.T @ factor`` the centred Gram matrix. The mean is kept as
+    ``anchor + offset``, with the anchor an actual row, so that two means near 1e9 subtract without loss.
+    """
+
+    n: int
+    weight: float
+    anchor: Array
+    offset: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, rows: Array, weights: Array | None = None) -> Moments:
+        """Summarise one or more rows, with positive weights."""
+        anchor = rows[0 if weights is None else weights.argmax()].copy()
+        centred = np.subtract(rows, anchor, order="F")
+        total = float(len(rows) if weights is None else weights.sum())
+        offset = centred.mean(axis=0) if weights is None else (weights / total) @ centred
+        centred -= offset
+        if weights is not None:
+            centred *= np.sqrt(weights)[:, None]
+        return cls(len(rows), total, anchor, offset, triangular(centred))
+
+    def __add__(self, other: Moments) -> Moments:
+        if other.weight > self.weight:
+            return other + self
+        weight = self.weight + other.weight
+        share = other.weight / weight
+        gap = (other.anchor - self.anchor) + (other.offset - self.offset)
+        stacked = np.vstack([self.factor, other.factor, np.sqrt(self.weight * share) * gap])
+        return Moments(self.n + other.n, weight, self.anchor, self.offset + share * gap, triangular(stacked))
+
+    @property
+    def mean(self) -> Array:
+        """The weighted column means."""
+        return self.anchor + self.offset
+
+    def shifted(self, by: Array) -> Moments:
+        """The moments of ``rows + by``."""
+        return replace(self, anchor=self.anchor + by)
+
+    def mapped(self, matrix: Array) -> Moments:
+        """The moments of ``rows @ matrix``."""
+        factor = triangular(self.factor @ matrix)
+        return Moments(self.n, self.weight, self.anchor @ matrix, self.offset @ matrix, factor)
+
+    def design(self, intercept: bool) -> Array:
+        """A few rows on which least squares, with no constant column, gives the table's sums of squares."""
+        if intercept:
+            return self.factor
+        return triangular(np.vstack([self.factor, np.sqrt(self.weight) * self.mean]))

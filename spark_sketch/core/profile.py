@@ -1,0 +1,112 @@
+"""The profile pass: each feature's mean and spread, and the moments of covariates and label."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from spark_sketch.core.blocks import Array, Block, Fold, Matrix
+from spark_sketch.core.moments import Moments, column_norms
+
+# A spread this small beside the mean is rounding error, as in 0.1 against 0.3 - 0.2.
+ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class ColumnStats:
+    """For each column: the values seen, their mean (``anchor + offset``) and their centred norm."""
+
+    count: Array
+    anchor: Array
+    offset: Array
+    norm: Array
+
+    @classmethod
+    def of(cls, values: Matrix, has_gaps: bool) -> ColumnStats:
+        """Summarise the columns of one or more rows, skipping NaN."""
+        if sparse.issparse(values):
+            return cls._of_sparse(values)
+        if not has_gaps:
+            centred = values - values[0]
+            offset = centred.mean(axis=0)
+            centred -= offset
+            return cls(np.full(len(offset), len(values)), values[0].copy(), offset, column_norms(centred))
+        seen = ~np.isnan(values)
+        count = seen.sum(axis=0)
+        anchor = np.nan_to_num(np.fmax.reduce(values, axis=0))
+        centred = np.where(seen, values - anchor, 0.0)
+        offset = centred.sum(axis=0) / np.maximum(count, 1)
+        return cls(count, anchor, offset, column_norms(np.where(seen, centred - offset, 0.0)))
+
+    @classmethod
+    def _of_sparse(cls, values: Matrix) -> ColumnStats:
+        n, p = values.shape
+        seen = ~np.isnan(values.data)
+        columns, data = values.indices[seen], values.data[seen]
+        count = n - np.bincount(values.indices[~seen], minlength=p)
+        zeros = count - np.bincount(columns, minlength=p)
+        anchor = np.zeros(p)
+        anchor[columns] = data
+        anchor[zeros > 0] = 0.0
+        data = data - anchor[columns]
+        offset = np.bincount(columns, data, p) / np.maximum(count, 1)
+        # Squares are taken in units of the column's own size, where they neither overflow nor vanish.
+        unit = np.maximum(np.bincount(columns, np.abs(data), p), np.finfo(float).tiny)
+        squares = np.bincount(columns, ((data - offset[columns]) / unit[columns]) ** 2, p)
+        return cls(count, anchor, offset, unit * np.sqrt(squares + zeros * (offset / unit) ** 2))
+
+    def __add__(self, other: ColumnStats) -> ColumnStats:
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        anchor = np.where(self.count > 0, self.anchor, other.anchor)
+        gap = (other.anchor - anchor) + (other.offset - self.offset)
+        norm = np.hypot(np.hypot(self.norm, other.norm), np.sqrt(self.count * share) * gap)
+        return ColumnStats(count, anchor, self.offset + share * gap, norm)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Feature statistics by piece (None where all was null), and moments of [covariates | label]."""
+
+    pieces: tuple[ColumnStats | None, ...]
+    fixed: Moments
+
+    def _joined(self, field: str) -> Array:
+        return np.concatenate([getattr(piece, field) for piece in self.pieces])
+
+    @property
+    def counts(self) -> Array:
+        """How many values each feature has."""
+        return self._joined("count")
+
+    @property
+    def means(self) -> Array:
+        """Each feature's unweighted mean."""
+        return self._joined("anchor") + self._joined("offset")
+
+    def scales(self, intercept: bool) -> Array:
+        """The factors that give each filled feature unit variance.
+
+        A constant gets 0 beside an intercept. Without one it is a real regressor, and is scaled to 1.
+        """
+        size = np.abs(self.means)
+        spread = self._joined("norm") / np.sqrt(max(self.fixed.n - 1, 1))
+        unit = np.where(spread > ROUNDING * size, spread, 0.0 if intercept else size)
+        return np.divide(1.0, unit, out=np.zeros_like(unit), where=unit >= np.finfo(float).tiny)
+
+
+class ProfileFold(Fold[Block, Profile]):
+    """Fold blocks into a `Profile`."""
+
+    def of(self, item: Block) -> Profile:
+        pieces = tuple(
+            None if piece.width is None else ColumnStats.of(piece.values, item.has_gaps)
+            for piece in item.features
+        )
+        return Profile(pieces, Moments.of(np.column_stack([item.covariates, item.label]), item.weight))
+
+    def merge(self, a: Profile, b: Profile) -> Profile:
+        pieces = tuple(x + y if x and y else x or y for x, y in zip(a.pieces, b.pieces, strict=True))
+        return Profile(pieces, a.fixed + b.fixed)

@@ -1,0 +1,100 @@
+"""Least squares on moments: ranks and sums of squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spark_sketch.core.blocks import Array
+from spark_sketch.core.moments import Moments, column_norms
+from spark_sketch.core.profile import ROUNDING
+
+# For unit-length columns. Exact collinearity leaves about 1e-15, and NIST's Filip, of full rank, 7e-10.
+RANK_TOLERANCE = 1e-11
+_FIT_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """Features and label once the covariates and intercept are regressed out, as a few equivalent rows.
+
+    Each column is divided by its length before the adjustment, kept in ``lengths`` with the label's last.
+    A residual of the label shorter than ``noise`` is rounding error.
+    """
+
+    features: Array
+    label: Array
+    lengths: Array
+    free_rows: int
+    noise: float
+
+    @property
+    def label_is_constant(self) -> bool:
+        """Whether the label had no spread even before the adjustment."""
+        return bool(self.lengths[-1] == 0)
+
+    @property
+    def label_is_explained(self) -> bool:
+        """Whether nothing of the label is left to test."""
+        return bool(np.linalg.norm(self.label) <= self.noise)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The label's split into an explained and a residual sum of squares, in arbitrary units."""
+
+    explained: float
+    residual: float
+    df_num: int
+    df_den: int
+
+    @property
+    def statistic(self) -> float:
+        """F, infinite for a perfect fit."""
+        if self.residual == 0:
+            return float("inf")
+        return (self.explained / self.df_num) / (self.residual / self.df_den)
+
+    @property
+    def r_squared(self) -> float:
+        """The share explained of what the covariates left."""
+        return self.explained / (self.explained + self.residual)
+
+
+def basis(columns: Array) -> Array:
+    """An orthonormal basis for the span of columns that are at most of unit length."""
+    if columns.size == 0:
+        return np.empty((len(columns), 0))
+    try:
+        left, singular, _ = linalg.svd(columns, full_matrices=False)
+    except linalg.LinAlgError:  # the fast driver occasionally fails to converge
+        left, singular, _ = linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
+    return left[:, singular > RANK_TOLERANCE]
+
+
+def adjust(moments: Moments, q: int, intercept: bool) -> Adjusted:
+    """Regress the first ``q`` columns out of the rest. The last column is the label."""
+    design = moments.design(intercept)
+    lengths = column_norms(design)
+    rounding = ROUNDING * np.sqrt(moments.weight) * np.abs(moments.mean)
+    lengths[lengths <= rounding] = 0.0
+    unit = np.divide(design, lengths, out=np.zeros_like(design), where=lengths > 0)
+    # The design is triangular, so the covariates live in its first q rows.
+    fixed = basis(unit[:q, :q])
+    rest = unit[:, q:]
+    rest[:q] -= fixed @ (fixed.T @ rest[:q])
+    noise = _FIT_TOLERANCE + (rounding[-1] / lengths[-1] if lengths[-1] else 0.0)
+    free_rows = moments.n - fixed.shape[1] - intercept
+    return Adjusted(rest[:, :-1], rest[:, -1], lengths[q:], free_rows, noise)
+
+
+def fit(adjusted: Adjusted) -> Fit:
+    """Regress the label on the features."""
+    axes = basis(adjusted.features)
+    along = axes.T @ adjusted.label
+    residual = float(np.linalg.norm(adjusted.label - axes @ along))
+    rank = axes.shape[1]
+    perfect = residual <= adjusted.noise
+    return Fit(float(along @ along), 0.0 if perfect else residual**2, rank, adjusted.free_rows - rank)

@@ -1,0 +1,31 @@
+"""Tail probabilities whose logarithm stays finite where the probability underflows."""
+
+from __future__ import annotations
+
+import math
+
+from scipy import special
+
+
+def f_tail(statistic: float, df_num: float, df_den: float) -> tuple[float, float]:
+    """P(F > statistic) and its base-10 logarithm."""
+    if math.isinf(statistic):
+        return 0.0, -math.inf
+    pvalue = float(special.fdtrc(df_num, df_den, statistic))
+    if pvalue > 1e-200:
+        return pvalue, math.log10(pvalue)
+    log_p = _log_beta_tail(df_den / 2, df_num / 2, df_num * statistic / df_den)
+    return math.exp(log_p), log_p / math.log(10)
+
+
+def _log_beta_tail(a: float, b: float, odds: float) -> float:
+    """log I_x(a, b) at x = 1 / (1 + odds), by its continued fraction (DLMF 8.17.22), for x far in the tail."""
+    x = 1 / (1 + odds)
+    fraction = 1.0
+    # This far out a few dozen terms converge, so a fixed depth evaluated from the bottom up is enough.
+    for m in range(200, -1, -1):
+        even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        fraction = 1 + odd / (1 + even / fraction)
+    log_kernel = -a * math.log1p(odds) - b * math.log1p(1 / odds)
+    return log_kernel - math.log(a) - float(special.betaln(a, b)) - math.log(fraction)

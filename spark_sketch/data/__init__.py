@@ -1,0 +1,1 @@
+"""Private: columns and files become blocks. Arrow, but no Spark."""

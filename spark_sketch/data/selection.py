@@ -1,0 +1,207 @@
+"""Match the names that a user gave against a table's columns."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from itertools import groupby
+from numbers import Integral
+from typing import Any
+
+from spark_sketch.core.errors import InputError, counted, listed, suggestion
+from spark_sketch.data.columns import Column, Group, Kind
+
+# What R, pandas and Spark call a saved row index.
+_ROW_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The caller's arguments that say which data plays which part: names, or arrays beside a matrix."""
+
+    label: Any
+    features: Any = None
+    covariates: Any = ()
+    weight: Any = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns that a test reads, and those that a default or a glob passed over."""
+
+    features: tuple[Group, ...]
+    covariates: tuple[Group, ...]
+    label: Group
+    weight: Group | None
+    left_out: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """Every group, in the order in which engines deliver them."""
+        return (*self.features, *self.covariates, self.label, *([self.weight] if self.weight else []))
+
+
+class Schema:
+    """A table's columns, looked up by exact name."""
+
+    def __init__(self, columns: Sequence[Column]):
+        self.columns = columns
+        self._by_name: dict[str, list[Column]] = defaultdict(list)
+        for column in columns:
+            self._by_name[column.name].append(column)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._by_name
+
+    def find(self, name: str, role: str) -> Column:
+        """The one column of this name."""
+        if name not in self:
+            raise InputError(f"The {role} column {name!r} does not exist. {suggestion(name, self._by_name)}")
+        found = self._by_name[name]
+        if len(found) > 1:
+            raise InputError(f"{len(found)} columns are named {name!r}. Rename or drop all but one.")
+        return found[0]
+
+    def numeric(self, name: str, role: str) -> Column:
+        """The column of this name, which must hold numbers, arrays or vectors."""
+        return _usable(self.find(name, role), role)
+
+    def scalar(self, name: Any, role: str) -> Column:
+        """The column of this name, which must hold one number a row."""
+        column = self.numeric(_name(name, role), role)
+        if column.kind is not Kind.NUMBER:
+            raise InputError(f"The {role} column {name!r} holds {column.holds}. It needs one number a row.")
+        return column
+
+    def expand(self, names: Any, role: str, taken: dict[int, str]) -> tuple[list[Column], list[Column]]:
+        """Resolve names and globs to the columns chosen and the matches passed over."""
+        chosen: list[Column] = []
+        passed: list[Column] = []
+        for name in _names(names, role):
+            if name in self or not any(mark in name for mark in "*?["):
+                column = self.numeric(name, role)
+                if column.position in taken:
+                    raise InputError(
+                        f"{name!r} is both the {taken[column.position]} and a {role}. "
+                        f"Remove it from the {role}s."
+                    )
+                chosen.append(column)
+                continue
+            matches = [column for column in self.columns if fnmatchcase(column.name, name)]
+            if not matches:
+                raise InputError(f"No column matches {name!r}. {suggestion(name, self._by_name)}")
+            for column in matches:
+                wanted = column.position not in taken and _is_candidate(column)
+                (chosen if wanted else passed).append(_usable(column, role) if wanted else column)
+        return chosen, passed
+
+
+def select(columns: Sequence[Column], roles: Roles) -> Selection:
+    """Give each column its part, or say what is wrong with the request."""
+    schema = Schema(columns)
+    label = schema.scalar(roles.label, "label")
+    taken = {label.position: "label"}
+    weight = None if roles.weight is None else schema.scalar(roles.weight, "weight")
+    if weight == label:
+        raise InputError(f"{label.name!r} is both the label and the weight. Choose another weight column.")
+    covariates, passed = schema.expand(() if roles.covariates is None else roles.covariates, "covariate", taken)
+    taken |= {column.position: "covariate" for column in covariates}
+
+    expected: list[Column] = []
+    if roles.features is not None:
+        names = _names(roles.features, "feature")
+        # A weight is a legitimate feature, but only when it is asked for by name.
+        if weight is not None and weight.name not in names:
+            taken[weight.position] = "weight"
+        features, skipped = schema.expand(names, "feature", taken)
+        expected = [column for column in skipped if column.position in taken]
+        passed += [column for column in skipped if column.position not in taken]
+    else:
+        others = [column for column in columns if column.position not in taken and column != weight]
+        features = _default_features(schema, others)
+        chosen = {column.position for column in features}
+        rest = [column for column in others if column.position not in chosen]
+        # Beside an assembled vector the other columns are usually its inputs: list them, but do not warn.
+        (expected if [column.name for column in features] == ["features"] else passed).extend(rest)
+    if not features:
+        found = f" (left out: {listed([column.name for column in passed])})" if passed else ""
+        raise InputError(f"There is no numeric feature column to test{found}. Name the features, or add some.")
+    _check_label_is_not_assembled(label, features)
+    return Selection(
+        _grouped(features),
+        _grouped(covariates),
+        Group((label,)),
+        None if weight is None else Group((weight,)),
+        tuple(column.name for column in passed + expected),
+        _left_out_warning(passed),
+    )
+
+
+def _default_features(schema: Schema, others: list[Column]) -> list[Column]:
+    if any(column.name == "features" for column in others):
+        return [schema.numeric("features", "feature")]
+    candidates = [_usable(column, "feature") for column in others if _is_candidate(column)]
+    scalars = [column for column in candidates if column.kind is Kind.NUMBER]
+    return scalars or (candidates if len(candidates) == 1 else [])
+
+
+def _is_candidate(column: Column) -> bool:
+    return (column.kind is not Kind.OTHER or bool(column.defect)) and not _ROW_INDEX.fullmatch(column.name)
+
+
+def _usable(column: Column, role: str) -> Column:
+    if column.defect:
+        raise InputError(column.defect)
+    if column.kind is Kind.OTHER:
+        raise InputError(
+            f"The {role} column {column.name!r} holds {column.holds}, not numbers. "
+            "Cast it to a number or encode it as 0/1 columns" + ("." if role == "label" else ", or leave it out.")
+        )
+    return column
+
+
+def _check_label_is_not_assembled(label: Column, features: list[Column]) -> None:
+    for column in features:
+        if any(name == label.name for _, name in column.slots):
+            raise InputError(
+                f"The label {label.name!r} is a slot of the feature vector {column.name!r}. "
+                "Remove it from the VectorAssembler's inputCols."
+            )
+
+
+def _left_out_warning(passed: list[Column]) -> tuple[str, ...]:
+    if not passed:
+        return ()
+    return (
+        f"Left out {counted(len(passed), 'column')} of text, dates, arrays or row numbers: "
+        f"{listed([column.name for column in passed], 10)}.",
+    )
+
+
+def _name(name: Any, role: str) -> str:
+    # pandas allows integer column names.
+    if isinstance(name, bool) or not isinstance(name, str | Integral):
+        raise InputError(
+            f"With a table, give the {role} as a column name, not as {type(name).__name__}. "
+            "Add it to the table as a column, or pass the features as a matrix."
+        )
+    return str(name)
+
+
+def _names(names: Any, role: str) -> list[str]:
+    if isinstance(names, set | frozenset):
+        raise InputError(f"A set has no order, so the {role}s would not be repeatable. Pass a sorted list.")
+    # A Spark Column claims to be iterable, but has no length.
+    is_list = isinstance(names, Collection | Iterator) and not isinstance(names, str)
+    return [_name(name, role) for name in (names if is_list else [names])]
+
+
+def _grouped(columns: list[Column]) -> tuple[Group, ...]:
+    groups: list[Group] = []
+    for scalar, run in groupby(columns, key=lambda column: column.kind is Kind.NUMBER):
+        groups += [Group(tuple(run))] if scalar else [Group((column,)) for column in run]
+    return tuple(groups)

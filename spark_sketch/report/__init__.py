@@ -1,0 +1,1 @@
+"""Private: results in words and HTML."""

@@ -1,0 +1,83 @@
+"""A result in plain words, as text and as notebook HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from spark_sketch.core.errors import counted, listed
+
+if TYPE_CHECKING:
+    from spark_sketch._result import FTestResult
+
+
+@dataclass(frozen=True)
+class Description:
+    """A verdict, labelled facts, and notes."""
+
+    verdict: str
+    facts: list[tuple[str, str]]
+    notes: list[str]
+
+    def plain(self) -> str:
+        """For a terminal or a log."""
+        width = max(len(name) for name, _ in self.facts)
+        parts = [[self.verdict], [f"  {name:<{width}}  {value}" for name, value in self.facts]]
+        if self.notes:
+            wrap = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            parts.append([wrap.fill(note) for note in self.notes])
+        return "\n\n".join("\n".join(part) for part in parts)
+
+    def html(self) -> str:
+        """For a notebook. Column names stay text."""
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
+            for name, value in self.facts
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<div><p><b>{html.escape(self.verdict)}</b></p><table>{rows}</table>{notes}</div>"
+
+
+def format_pvalue(log10_pvalue: float) -> str:
+    """Write a p-value to three digits from its logarithm, so that it is never "0"."""
+    if math.isinf(log10_pvalue):
+        return "below rounding error"
+    if log10_pvalue > -300:
+        return f"{10**log10_pvalue:.3g}"
+    exponent = math.floor(log10_pvalue)
+    mantissa, carry = f"{10 ** (log10_pvalue - exponent):.2e}".split("e")
+    return f"{mantissa}e{exponent + int(carry)}"
+
+
+def describe(result: FTestResult, alpha: float = 0.05) -> Description:
+    """Put a result into words, judged at level ``alpha``."""
+    pvalue = format_pvalue(result.log10_pvalue)
+    notes = [f"Warning: {warning}" for warning in result.warnings]
+    if result.perfect_fit:
+        verdict = f"Perfect fit: the features determine {result.label!r} exactly."
+    elif result.reject(alpha):
+        verdict = f"Signal found: the features carry information about {result.label!r} (p = {pvalue}, level {alpha:g})."
+    else:
+        verdict = f"No signal detected about {result.label!r} (p = {pvalue}, level {alpha:g})."
+        notes.append("This does not show that there is none: a weak or non-linear signal can be missed.")
+
+    sketch = f"{result.sketch}, k = {result.k:,}, seed {result.seed}"
+    if result.sketch == "identity":
+        sketch = "none: the classical F-test"
+    if result.df_num < result.k:
+        sketch += f" (rank {result.df_num:,})"
+    chance = result.df_num / (result.df_num + result.df_den)
+    facts = [
+        ("data", f"{counted(result.n, 'row')}, {counted(result.p, 'feature')}"),
+        ("sketch", sketch),
+        (f"F({result.df_num}, {result.df_den})", f"{result.statistic:.6g}"),
+        ("p-value", f"{pvalue} ({result.calibration} calibration)"),
+        ("R-squared", f"{result.r_squared:.3g} (chance alone gives {chance:.3g})"),
+    ]
+    if result.columns_left_out:
+        facts.append(("left out", listed(result.columns_left_out)))
+    return Description(verdict, facts, notes)
