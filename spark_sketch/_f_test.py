@@ -117,15 +117,20 @@ def f_test_of(summary: SketchSummary, options: Options) -> FTestResult:
     fitted = fit(adjust(summary.moments, survey.q, options.intercept))
     if fitted.df_num == 0:
         beyond = " beyond what the covariates explain" if survey.q else ""
-        raise InputError(f"No feature varies{beyond}, so there is nothing to test. Check the features and any filter.")
+        raise InputError(
+            f"No feature varies{beyond}, so there is nothing to test. Check the features and any filter."
+        )
     if fitted.df_den < 1:
         raise InputError(
-            f"Too few rows for k={sketch.k:,}: {survey.tally.rows:,} rows would be fitted exactly whatever the "
+            f"Too few rows for k={sketch.k:,}: "
+            f"{survey.tally.rows:,} rows would be fitted exactly whatever the "
             f"label. Use k='auto', or a k of at most {survey.free_rows - 1:,}."
         )
     pvalue, log10_pvalue = f_tail(fitted.statistic, fitted.df_num, fitted.df_den)
     perfect = fitted.residual == 0
-    leak = ("The fit is perfect. Check that the label was not computed from the features.",) if perfect else ()
+    leak = (
+        ("The fit is perfect. Check that the label was not computed from the features.",) if perfect else ()
+    )
     return FTestResult(
         statistic=fitted.statistic,
         pvalue=pvalue,

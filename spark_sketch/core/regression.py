@@ -11,7 +11,7 @@ from spark_sketch.core.blocks import Array
 from spark_sketch.core.moments import Moments, column_norms
 from spark_sketch.core.profile import ROUNDING
 
-# For unit-length columns. Exact collinearity leaves about 1e-15, and NIST's Filip, of full rank, 7e-10.
+# For unit-length columns. Exact collinearity leaves about 1e-15, and NIST's Filip, of full rank, 8e-10.
 RANK_TOLERANCE = 1e-11
 _FIT_TOLERANCE = 1e-13
 

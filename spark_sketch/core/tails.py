@@ -19,7 +19,7 @@ def f_tail(statistic: float, df_num: float, df_den: float) -> tuple[float, float
 
 
 def _log_beta_tail(a: float, b: float, odds: float) -> float:
-    """log I_x(a, b) at x = 1 / (1 + odds), by its continued fraction (DLMF 8.17.22), for x far in the tail."""
+    """log I_x(a, b) at x = 1 / (1 + odds), by its continued fraction, for x far in the tail."""
     x = 1 / (1 + odds)
     fraction = 1.0
     # This far out a few dozen terms converge, so a fixed depth evaluated from the bottom up is enough.

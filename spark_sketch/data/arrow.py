@@ -22,6 +22,7 @@ VECTOR_TYPE = pa.struct(
         ("values", pa.list_(pa.float64())),
     ]
 )
+VECTOR_FIELDS = [field.name for field in VECTOR_TYPE]
 _BLOCK_BYTES = 2**24
 
 
@@ -37,7 +38,7 @@ def describe(name: str, position: int, dtype: pa.DataType) -> Column:
     if _is_list(dtype) and _is_number(dtype.value_type):
         width = dtype.list_size if pa.types.is_fixed_size_list(dtype) else None
         return Column(name, position, Kind.ARRAY, "arrays", width)
-    if pa.types.is_struct(dtype) and [field.name for field in dtype] == [field.name for field in VECTOR_TYPE]:
+    if pa.types.is_struct(dtype) and [field.name for field in dtype] == VECTOR_FIELDS:
         return Column(name, position, Kind.VECTOR, "vectors")
     if pa.types.is_dictionary(dtype):
         return Column(name, position, Kind.OTHER, "categories")
@@ -76,7 +77,9 @@ def to_piece(name: str, arrays: Sequence[pa.Array]) -> Piece:
     if not len(first):
         return Piece(np.empty((0, 0)), present)
     if _is_list(first.type):
-        return Piece(_floats(first.flatten()).reshape(len(first), _one_length(name, _lengths(first))), present)
+        return Piece(
+            _floats(first.flatten()).reshape(len(first), _one_length(name, _lengths(first))), present
+        )
     return Piece(_vectors(name, first), present)
 
 
@@ -99,7 +102,9 @@ def _vectors(name: str, vectors: pa.StructArray) -> Matrix:
     given = indices.flatten().to_numpy(zero_copy_only=False)
     matched = np.array_equal(_lengths(indices), np.where(is_sparse, stored, 0))
     if not matched or (len(given) and not 0 <= given.min() <= given.max() < width):
-        raise InputError(f"Column {name!r} has a sparse vector whose indices do not fit it. Rebuild the column.")
+        raise InputError(
+            f"Column {name!r} has a sparse vector whose indices do not fit it. Rebuild the column."
+        )
     columns = given
     if not is_sparse.all():
         # The dense rows join the sparse storage, never the other way round.

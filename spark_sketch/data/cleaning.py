@@ -89,6 +89,8 @@ class CleaningFold(Fold[RawBlock, Scanned[State]]):
         widths = self._agreed(self.widths, [piece.width for piece in item])
         check_limits(self.selection, widths)
         pieces = [replace(piece, values=piece.values.astype(float, copy=False)) for piece in item]
+        features = len(self.selection.features)
+        pieces[features:] = [replace(piece, values=dense(piece.values)) for piece in pieces[features:]]
         block, tally = self._clean(pieces)
         return Scanned(tally, widths, self.inner.of(block) if block else None)
 
@@ -132,7 +134,7 @@ class CleaningFold(Fold[RawBlock, Scanned[State]]):
             return None, tally
         if used < len(keep):
             pieces = [piece.take(keep) for piece in pieces]
-        fixed = [dense(piece.values) for piece in pieces[features:]]
+        fixed = [piece.values for piece in pieces[features:]]
         weight = None if self.selection.weight is None else fixed.pop()[:, 0]
         label = fixed.pop()[:, 0]
         covariates = np.hstack([np.empty((used, 0)), *fixed])

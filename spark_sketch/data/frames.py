@@ -35,7 +35,9 @@ def to_piece(frame: pd.DataFrame, group: Group) -> Piece:
         return Piece(part.to_numpy())
     columns = (_floats(series) for _, series in part.items())
     if any(isinstance(dtype, pd.SparseDtype) for dtype in dtypes):
-        return Piece(sparse.csr_array(sparse.vstack([sparse.csr_array(column[None]) for column in columns]).T))
+        return Piece(
+            sparse.csr_array(sparse.vstack([sparse.csr_array(column[None]) for column in columns]).T)
+        )
     return Piece(np.array(list(columns)).T)
 
 
@@ -46,7 +48,9 @@ def nested_to_arrow(series: pd.Series, group: Group) -> pa.Array:
             converted = pa.array(series)
             return converted.combine_chunks() if isinstance(converted, pa.ChunkedArray) else converted
         if group.kind is Kind.VECTOR:
-            return pa.array(series.map(_vector_fields, na_action="ignore"), arrow.VECTOR_TYPE, from_pandas=True)
+            return pa.array(
+                series.map(_vector_fields, na_action="ignore"), arrow.VECTOR_TYPE, from_pandas=True
+            )
         rows = series.map(lambda row: np.asarray(row, dtype=float), na_action="ignore")
         return pa.array(rows, pa.large_list(pa.float64()), from_pandas=True)
     except (pa.ArrowException, TypeError, ValueError, AttributeError):
@@ -82,7 +86,7 @@ def _floats(series: pd.Series) -> Any:
 
 def _vector_fields(vector: Any) -> dict[str, Any]:
     if isinstance(vector, dict):  # as pandas reads a vector from Parquet
-        size = vector.get("size")
+        size: Any = vector.get("size")
         return {**vector, "size": None if pd.isna(size) else int(size)}
     if hasattr(vector, "indices"):
         return {"type": 0, "size": vector.size, "indices": vector.indices, "values": vector.values}

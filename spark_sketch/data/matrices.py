@@ -28,7 +28,9 @@ def select(data: Any, roles: Roles) -> tuple[Selection, list[Piece]]:
         features = features[:, chosen]
     slots = () if chosen is None else tuple(enumerate(map(str, chosen)))
     arrays = {"data": features}
-    no_covariates = roles.covariates is None or (isinstance(roles.covariates, tuple | list) and not roles.covariates)
+    no_covariates = roles.covariates is None or (
+        isinstance(roles.covariates, tuple | list) and not roles.covariates
+    )
     if not no_covariates and (covariates := _beside("covariates", roles.covariates, n)).shape[1]:
         arrays["covariates"] = covariates
     arrays["label"] = _beside("label", roles.label, n)
@@ -41,7 +43,9 @@ def select(data: Any, roles: Roles) -> tuple[Selection, list[Piece]]:
         if scalar and array.shape[1] != 1:
             raise InputError(f"{name} must hold one number a row, but its shape is {array.shape}.")
         kind = Kind.NUMBER if scalar else Kind.ARRAY
-        groups[name] = Group((Column(name, 0, kind, "numbers", array.shape[1], slots if name == "data" else ()),))
+        groups[name] = Group(
+            (Column(name, 0, kind, "numbers", array.shape[1], slots if name == "data" else ()),)
+        )
     fixed = (groups["covariates"],) if "covariates" in groups else ()
     selection = Selection((groups["data"],), fixed, groups["label"], groups.get("weight"))
     return selection, [Piece(array) for array in arrays.values()]
@@ -52,7 +56,9 @@ def _chosen_columns(features: Any, p: int) -> Any:
         return None
     chosen = np.atleast_1d(features)
     if chosen.ndim != 1 or chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < p)).all():
-        raise InputError(f"With a matrix, features must be None or a list of column numbers from 0 to {p - 1}.")
+        raise InputError(
+            f"With a matrix, features must be None or a list of column numbers from 0 to {p - 1}."
+        )
     return chosen
 
 
@@ -61,7 +67,9 @@ def _beside(name: str, values: Any, n: int) -> Matrix:
         raise InputError(f"A matrix has no column names: pass the {name} as an array, not as {values!r}.")
     array = dense(_numbers(name, values))
     if array.ndim not in (1, 2) or len(array) != n:
-        raise InputError(f"{name} has shape {array.shape}, but data has {n:,} rows. Give it one row for each.")
+        raise InputError(
+            f"{name} has shape {array.shape}, but data has {n:,} rows. Give it one row for each."
+        )
     return array if array.ndim == 2 else array[:, None]
 
 
@@ -70,7 +78,7 @@ def _numbers(name: str, values: Any) -> Matrix:
         if sparse.issparse(values):
             array = canonical(sparse.csr_array(values))
         elif isinstance(values, np.ma.MaskedArray):
-            array = np.asarray(values.astype(float).filled(np.nan))
+            array = np.asarray(np.ma.filled(values.astype(float), np.nan))
         else:
             array = np.asarray(values)
         if array.dtype == object:
@@ -80,5 +88,7 @@ def _numbers(name: str, values: Any) -> Matrix:
     except (TypeError, ValueError):
         raise InputError(f"{name} is not a rectangular array of numbers. Convert it to one first.") from None
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {array.dtype.name} values, not real numbers. Convert it to floats first.")
+        raise InputError(
+            f"{name} holds {array.dtype.name} values, not real numbers. Convert it to floats first."
+        )
     return array

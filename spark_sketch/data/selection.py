@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from itertools import groupby
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 from spark_sketch.core.errors import InputError, counted, listed, suggestion
 from spark_sketch.data.columns import Column, Group, Kind
@@ -43,6 +43,9 @@ class Selection:
     def groups(self) -> tuple[Group, ...]:
         """Every group, in the order in which engines deliver them."""
         return (*self.features, *self.covariates, self.label, *([self.weight] if self.weight else []))
+
+
+Chooser: TypeAlias = Callable[[Sequence[Column]], Selection]
 
 
 class Schema:
@@ -81,7 +84,7 @@ class Schema:
         """Resolve names and globs to the columns chosen and the matches passed over."""
         chosen: list[Column] = []
         passed: list[Column] = []
-        for name in _names(names, role):
+        for name in [part for given in _names(names, role) for part in self._split(given)]:
             if name in self or not any(mark in name for mark in "*?["):
                 column = self.numeric(name, role)
                 if column.position in taken:
@@ -99,6 +102,10 @@ class Schema:
                 (chosen if wanted else passed).append(_usable(column, role) if wanted else column)
         return chosen, passed
 
+    def _split(self, name: str) -> list[str]:
+        """Read "a,b" as two names, unless a column has that name."""
+        return [name] if name in self or "," not in name else [part.strip() for part in name.split(",")]
+
 
 def select(columns: Sequence[Column], roles: Roles) -> Selection:
     """Give each column its part, or say what is wrong with the request."""
@@ -108,7 +115,9 @@ def select(columns: Sequence[Column], roles: Roles) -> Selection:
     weight = None if roles.weight is None else schema.scalar(roles.weight, "weight")
     if weight == label:
         raise InputError(f"{label.name!r} is both the label and the weight. Choose another weight column.")
-    covariates, passed = schema.expand(() if roles.covariates is None else roles.covariates, "covariate", taken)
+    covariates, passed = schema.expand(
+        () if roles.covariates is None else roles.covariates, "covariate", taken
+    )
     taken |= {column.position: "covariate" for column in covariates}
 
     expected: list[Column] = []
@@ -129,7 +138,9 @@ def select(columns: Sequence[Column], roles: Roles) -> Selection:
         (expected if [column.name for column in features] == ["features"] else passed).extend(rest)
     if not features:
         found = f" (left out: {listed([column.name for column in passed])})" if passed else ""
-        raise InputError(f"There is no numeric feature column to test{found}. Name the features, or add some.")
+        raise InputError(
+            f"There is no numeric feature column to test{found}. Name the features, or add some."
+        )
     _check_label_is_not_assembled(label, features)
     return Selection(
         _grouped(features),
@@ -159,7 +170,8 @@ def _usable(column: Column, role: str) -> Column:
     if column.kind is Kind.OTHER:
         raise InputError(
             f"The {role} column {column.name!r} holds {column.holds}, not numbers. "
-            "Cast it to a number or encode it as 0/1 columns" + ("." if role == "label" else ", or leave it out.")
+            "Cast it to a number or encode it as 0/1 columns"
+            + ("." if role == "label" else ", or leave it out.")
         )
     return column
 
@@ -203,5 +215,6 @@ def _names(names: Any, role: str) -> list[str]:
 def _grouped(columns: list[Column]) -> tuple[Group, ...]:
     groups: list[Group] = []
     for scalar, run in groupby(columns, key=lambda column: column.kind is Kind.NUMBER):
-        groups += [Group(tuple(run))] if scalar else [Group((column,)) for column in run]
+        members = tuple(run)
+        groups += [Group(members)] if scalar else [Group((column,)) for column in members]
     return tuple(groups)

@@ -85,7 +85,9 @@ def scan(
     if scanned is None:
         raise InputError("The table has no rows. Check its source and any filter on it.")
     if scanned.state is None:
-        raise InputError(" ".join(["No row is left to test.", *scanned.tally.warnings, "Fill or leave out these columns."]))
+        raise InputError(
+            " ".join(["No row is left to test.", *scanned.tally.warnings, "Fill or leave out these columns."])
+        )
     return scanned, scanned.state
 
 
@@ -98,7 +100,7 @@ def survey_table(table: Table, options: Options) -> Survey:
     notes: tuple[str, ...] = ()
     if gaps.any():
         names = listed(_feature_names(table.selection, survey.feature_widths, np.flatnonzero(gaps)[:5]))
-        others = np.count_nonzero(gaps) - 5
+        others = int(np.count_nonzero(gaps)) - 5
         more = f" and {counted(others, 'other feature')}" if others > 0 else ""
         notes = (f"Filled {counted(int(gaps.sum()), 'missing value')} with column means, in {names}{more}.",)
     return replace(
@@ -135,7 +137,10 @@ def sketch_again(table: Table, options: Options, survey: Survey, k: int) -> Sket
     # The fold gets a copy, so that the summary does not keep the built matrix alive.
     fold = SketchFold(options, survey.feature_widths, replace(projection))
     moments = fold.finish(scan(table, fold, options, "Sketching the rows", survey)[1])
-    before, after = (np.array([m.mean[-1], column_norms(m.factor)[-1] / np.sqrt(m.weight)]) for m in (survey.fixed, moments))
+    before, after = (
+        np.array([m.mean[-1], column_norms(m.factor)[-1] / np.sqrt(m.weight)])
+        for m in (survey.fixed, moments)
+    )
     if np.abs(after - before).max() > 1e-7 * before[1] + 1e-14 * abs(before[0]):
         raise _rows_changed()
     return SketchSummary(survey, projection, moments)
@@ -160,7 +165,10 @@ def _check_testable(selection: Selection, tally: Tally, adjusted: Adjusted) -> N
         cure = "Add rows, or hold fewer covariates fixed." if selection.covariates else "Add rows."
         raise InputError(" ".join([message, *tally.warnings, cure]))
     if adjusted.label_is_constant:
-        raise InputError(f"The label {label!r} is constant, so there is nothing to explain. Check the column and any filter.")
+        raise InputError(
+            f"The label {label!r} is constant, so there is nothing to explain. "
+            "Check the column and any filter."
+        )
     if adjusted.label_is_explained:
         raise InputError(
             f"The covariates explain the label {label!r} fully, so nothing is left to test. "
@@ -171,7 +179,11 @@ def _check_testable(selection: Selection, tally: Tally, adjusted: Adjusted) -> N
 def _check_no_feature_is_empty(selection: Selection, profile: Profile) -> None:
     empty: list[str] = []
     for group, stats in zip(selection.features, profile.pieces, strict=True):
-        empty += [group.name] if stats is None else [group.name_of(j) for j in np.flatnonzero(stats.count == 0)[:100]]
+        empty += (
+            [group.name]
+            if stats is None
+            else [group.name_of(j) for j in np.flatnonzero(stats.count == 0)[:100]]
+        )
     if empty:
         raise InputError(
             f"Every value of {listed(empty)} is missing, so there is no mean to fill with. "

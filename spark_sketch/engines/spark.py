@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import pyarrow as pa
 from pyspark.sql import Column as Expression
@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 
 from spark_sketch.core.blocks import Fold, State
 from spark_sketch.core.errors import InputError
-from spark_sketch.data.arrow import raw_blocks
+from spark_sketch.data.arrow import VECTOR_FIELDS, raw_blocks
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column, Group, Kind
-from spark_sketch.data.selection import Roles, select
+from spark_sketch.data.selection import Chooser
 from spark_sketch.engines.tree import tree_fold
 
 _NUMBERS = (types.NumericType, types.BooleanType, types.NullType)
@@ -24,16 +24,16 @@ _NUMBERS = (types.NumericType, types.BooleanType, types.NullType)
 class SparkTable:
     """Selected columns of a Spark DataFrame."""
 
-    def __init__(self, frame: DataFrame, roles: Roles, defects: Mapping[str, str]):
+    def __init__(self, frame: DataFrame, choose: Chooser):
         if frame.isStreaming:
             raise InputError(
                 "A streaming DataFrame has no last row to test. Read the same source with spark.read, "
                 "or run the test inside foreachBatch."
             )
-        columns = [replace(column, defect=defects.get(column.name)) for column in describe_all(frame)]
-        self.selection = select(columns, roles)
+        self.selection = choose(describe_all(frame))
+        types_of = [field.dataType for field in frame.schema.fields]
         self._packed = by_position(frame).select(
-            [_packed(group).alias(f"g{index}") for index, group in enumerate(self.selection.groups)]
+            [_packed(group, types_of).alias(f"g{index}") for index, group in enumerate(self.selection.groups)]
         )
 
     def fold(self, fold: Fold[RawBlock, State]) -> State | None:
@@ -65,7 +65,7 @@ def _describe(field: types.StructField, position: int) -> Column:
         return Column(field.name, position, Kind.NUMBER, "numbers")
     if isinstance(dtype, types.ArrayType) and isinstance(dtype.elementType, _NUMBERS):
         return Column(field.name, position, Kind.ARRAY, "arrays")
-    if type(dtype).__name__ == "VectorUDT":
+    if type(dtype).__name__ == "VectorUDT" or getattr(dtype, "names", None) == VECTOR_FIELDS:
         attributes = (field.metadata or {}).get("ml_attr", {})
         described = [slot for slots in attributes.get("attrs", {}).values() for slot in slots]
         slots = tuple((slot["idx"], slot["name"]) for slot in described if "name" in slot)
@@ -75,11 +75,13 @@ def _describe(field: types.StructField, position: int) -> Column:
     return Column(field.name, position, Kind.OTHER, holds)
 
 
-def _packed(group: Group) -> Expression:
+def _packed(group: Group, types_of: Sequence[types.DataType]) -> Expression:
     """One column for a group: Arrow moves one array column much faster than many scalar ones."""
     names = [f"c{column.position}" for column in group.columns]
     if group.kind is Kind.VECTOR:
-        return F.unwrap_udt(F.col(names[0]))  # vector_to_array would densify
+        # vector_to_array would densify.
+        is_struct = isinstance(types_of[group.columns[0].position], types.StructType)
+        return F.col(names[0]) if is_struct else F.unwrap_udt(F.col(names[0]))
     if group.kind is Kind.ARRAY:
         return F.col(names[0]).cast("array<double>")
     # One SQL string, because each Column object costs a round trip to the JVM.

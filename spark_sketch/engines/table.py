@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 from spark_sketch.core.blocks import Fold, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.cleaning import RawBlock
-from spark_sketch.data.selection import Roles, Selection
+from spark_sketch.data.columns import Column
+from spark_sketch.data.files.request import Loaded
+from spark_sketch.data.selection import Roles, Selection, select
 from spark_sketch.engines import local
 
 
@@ -22,17 +25,11 @@ class Table(Protocol):
         """Run one pass. None when there are no rows."""
 
 
-@dataclass(frozen=True)
-class Flawed:
-    """A Spark DataFrame read from text, with the columns that hold stray words and what to say of them."""
-
-    frame: Any
-    defects: dict[str, str]
-
-
 def is_spark_frame(data: Any) -> bool:
     """Whether ``data`` is a Spark DataFrame, found out without importing PySpark."""
-    return any(cls.__name__ == "DataFrame" and cls.__module__.startswith("pyspark.sql") for cls in type(data).__mro__)
+    return any(
+        cls.__name__ == "DataFrame" and cls.__module__.startswith("pyspark.sql") for cls in type(data).__mro__
+    )
 
 
 def open_table(data: Any, roles: Roles) -> Table:
@@ -44,9 +41,16 @@ def open_table(data: Any, roles: Roles) -> Table:
         )
     if type(data).__module__.startswith("pyspark.pandas"):
         data = data.to_spark()
-    source = data if isinstance(data, Flawed) else Flawed(data, {})
-    if is_spark_frame(source.frame):
+    loaded = data if isinstance(data, Loaded) else Loaded(data)
+
+    def choose(columns: Sequence[Column]) -> Selection:
+        if loaded.defects:
+            columns = [replace(column, defect=loaded.defects.get(column.name)) for column in columns]
+        selection = select(columns, roles)
+        return replace(selection, warnings=(*loaded.notes, *selection.warnings))
+
+    if is_spark_frame(loaded.data):
         from spark_sketch.engines.spark import SparkTable
 
-        return SparkTable(source.frame, roles, source.defects)
-    return local.open_table(data, roles)
+        return SparkTable(loaded.data, choose)
+    return local.open_table(loaded.data, choose) or local.open_matrix(loaded.data, roles)

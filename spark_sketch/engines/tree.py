@@ -29,6 +29,11 @@ def is_classic(frame: DataFrame) -> bool:
     return ".connect." not in type(frame).__module__
 
 
+def whole_batch(batch: pa.RecordBatch) -> list[pa.RecordBatch]:
+    """The items of a fold that takes batches as they come."""
+    return [batch] if batch.num_rows else []
+
+
 def tree_fold(
     frame: DataFrame, fold: Fold[Item, State], items: Callable[[pa.RecordBatch], Iterable[Item]]
 ) -> State | None:
@@ -59,7 +64,7 @@ def _shipped(frame: DataFrame, fold: Fold[Any, Any], items: Any) -> Iterator[Cal
         broadcast.destroy()
 
 
-def _task(step: str, token: str, fetch: Callable[[], bytes]) -> Callable[[Iterable[Any]], Iterable[Any]]:
+def _task(step: str, token: str, fetch: Callable[[], bytes]) -> Callable[[Iterable[Any]], Iterator[Any]]:
     check, module, branches = executor_check(), worker.__name__, BRANCHES
 
     # Spark pickles this by value. It must reach the package by name only, to be able to report its absence.

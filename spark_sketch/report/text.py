@@ -27,7 +27,9 @@ class Description:
         width = max(len(name) for name, _ in self.facts)
         parts = [[self.verdict], [f"  {name:<{width}}  {value}" for name, value in self.facts]]
         if self.notes:
-            wrap = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            wrap = textwrap.TextWrapper(
+                100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+            )
             parts.append([wrap.fill(note) for note in self.notes])
         return "\n\n".join("\n".join(part) for part in parts)
 
@@ -60,7 +62,10 @@ def describe(result: FTestResult, alpha: float = 0.05) -> Description:
     if result.perfect_fit:
         verdict = f"Perfect fit: the features determine {result.label!r} exactly."
     elif result.reject(alpha):
-        verdict = f"Signal found: the features carry information about {result.label!r} (p = {pvalue}, level {alpha:g})."
+        verdict = (
+            f"Signal found: the features carry information about {result.label!r} (p = {pvalue}, level "
+            f"{alpha:g})."
+        )
     else:
         verdict = f"No signal detected about {result.label!r} (p = {pvalue}, level {alpha:g})."
         notes.append("This does not show that there is none: a weak or non-linear signal can be missed.")

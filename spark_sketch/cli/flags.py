@@ -1,0 +1,87 @@
+"""Flags that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from spark_sketch.core.options import CALIBRATIONS, MISSING_POLICIES, SKETCHES, Options
+from spark_sketch.data.files.request import FORMATS
+
+SWITCH = argparse.BooleanOptionalAction
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    """Where the rows come from."""
+    add = parser.add_argument_group("input").add_argument
+    add("input", nargs="?", metavar="INPUT", help="a file, a directory or a URI")
+    add("--table", metavar="NAME", help="a catalog table, in place of INPUT")
+    add("--where", "--filter", metavar="SQL", help="a row filter in Spark SQL, such as \"country = 'DE'\"")
+    add("--format", choices=FORMATS, help="default: from the file's name")
+    add = parser.add_argument_group("CSV and xlsx input").add_argument
+    add("--delimiter", metavar="CHAR", help="default: found from the first lines")
+    add("--encoding", metavar="NAME", help="default: the byte-order mark's, or UTF-8")
+    add(
+        "--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','; default: found from the first rows"
+    )
+    add("--na", nargs="+", action="extend", metavar="WORD", help="more words that mean missing")
+    add("--text", nargs="+", action="extend", metavar="COLUMN", help="columns to read as text")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook; default: the first")
+    add("--transpose", action=SWITCH, help="the file has a row for each feature and a column for each sample")
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    """The columns, other than the label, and the options of a test."""
+    add = parser.add_argument_group("model").add_argument
+    names = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    add("--features", **names, help="names or globs; default: 'features', or every other numeric column")  # type: ignore[arg-type]
+    add("--covariates", **names, help="columns held fixed")  # type: ignore[arg-type]
+    add("--weight", metavar="COLUMN", help="precision weights")
+    add("--k", type=width, metavar="N", help="the sketch's width; default: auto")
+    add("--seed", type=int, metavar="N", help="the sketch's seed; default: 0")
+    add("--sketch", choices=SKETCHES, help="default: auto")
+    add("--intercept", action=SWITCH, help="fit a constant term; default: on")
+    add("--standardize", action=SWITCH, help="scale features to unit variance; default: on")
+    add("--missing", choices=MISSING_POLICIES, help="default: mean")
+    add("--calibration", choices=CALIBRATIONS, help="default: normal")
+
+
+def add_output(parser: argparse.ArgumentParser, output_help: str) -> None:
+    """Where the outcome goes, and the settings file."""
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--alpha", type=float, metavar="LEVEL", help="the rate of false alarms that you accept; default: 0.05"
+    )
+    add("--json", action=SWITCH, help="print JSON, and nothing else, on standard output")
+    add("--output", metavar="FILE", help=output_help)
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
+
+
+def add_spark(parser: argparse.ArgumentParser) -> None:
+    """Which Spark to use."""
+    add = parser.add_argument_group("Spark").add_argument
+    add("--master", metavar="URL", help="run on this Spark master, such as 'local[*]'")
+    add("--remote", metavar="URL", help="run on this Spark Connect server, such as sc://host:15002")
+    add("--conf", dest="spark", type=_pair, action="append", metavar="KEY=VALUE", help="a Spark setting")
+    add("--output-table", metavar="NAME", help="append the outcome to this catalog table")
+    add("--verbose", action=SWITCH, help="show Spark's log, and the full trace of an error")
+
+
+def width(text: str) -> int | str:
+    """A value of --k. `Options` checks it."""
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+def options_from(settings: dict[str, Any]) -> Options:
+    """The test's options among the settings."""
+    return Options(
+        **{field.name: settings[field.name] for field in fields(Options) if field.name in settings}
+    )
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write KEY=VALUE, not {text!r}")
+    return key, value

@@ -1,0 +1,148 @@
+"""Open a command's input, in process where it can and otherwise on Spark."""
+
+from __future__ import annotations
+
+import glob
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from spark_sketch.cli.runtime import Runtime
+from spark_sketch.core.errors import InputError, suggestion
+from spark_sketch.data.files.local import READERS
+from spark_sketch.data.files.request import FORMATS, FileRequest, Loaded, format_by_name
+from spark_sketch.data.sources import BatchSource
+from spark_sketch.engines.storage import local_path
+
+T = TypeVar("T")
+_INPUT_FAULTS = (
+    "FAILED_READ_FILE",
+    "CANNOT_READ_FILE_FOOTER",
+    "is not a Parquet file",
+    "DATA_SOURCE_NOT_FOUND",
+    "No FileSystem for",
+    "CAST_INVALID_INPUT",
+)
+_TABLE_FORMAT_MARKS = {"_delta_log": "delta", ".hoodie": "hudi", "metadata/*.metadata.json": "iceberg"}
+
+
+def run_on_input(runtime: Runtime, work: Callable[[Loaded], T]) -> T:
+    """Call ``work`` with the filtered input."""
+    settings = runtime.settings
+    where = settings.get("where")
+    if "table" in settings:
+        with spark_errors(f"the table {settings['table']}"):
+            loaded = Loaded(runtime.spark("A catalog table").table(settings["table"]))
+            return work(_filtered_on_spark(loaded, where))
+    if "input" not in settings:
+        raise InputError("There is no input. Name a file or a directory, or pass --table.")
+
+    request, local = _request(runtime)
+    reason = f"Reading {request.path}"
+    if local and local.is_file() and request.format in READERS and not runtime.wants_spark:
+        loaded = READERS[request.format](replace(request, path=str(local)))
+        if not where:
+            return work(loaded)
+        from spark_sketch.data.where import NeedsSpark
+
+        try:
+            return work(_filtered_in_process(loaded, where))
+        except NeedsSpark:
+            reason = f"The filter {where!r} is either mistyped or"
+    spark = runtime.spark(reason)
+    from spark_sketch.engines import spark_files
+
+    with spark_errors(request.path):
+        return work(_filtered_on_spark(spark_files.read(spark, request), where))
+
+
+@contextmanager
+def spark_errors(subject: str, verb: str = "read") -> Iterator[None]:
+    """Turn Spark's complaints about ``subject`` into short input errors."""
+    # PySpark 4 logs each analysis error as JSON, trace and all, before raising it.
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        logging.getLogger(name).disabled = True
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        text = str(error)
+        cause = re.search(rf"[^\n]*(?:{'|'.join(_INPUT_FAULTS)})[^\n]*", text)
+        if not cause and type(error).__name__ not in ("AnalysisException", "ParseException"):
+            raise
+        line = cause.group() if cause else text.strip().splitlines()[0]
+        reason = re.sub(r"^.*?\[[A-Z_.]+\] |^.*Exception: | SQLSTATE.*", "", line).strip()
+        raise InputError(f"Spark cannot {verb} {subject}: {reason[:400]}") from error
+
+
+def _request(runtime: Runtime) -> tuple[FileRequest, Path | None]:
+    settings = runtime.settings
+    given: dict[str, Any] = {f.name: settings[f.name] for f in fields(FileRequest) if f.name in settings}
+    given |= {key: tuple(value) for key, value in given.items() if isinstance(value, list)}
+    request = FileRequest(settings["input"], **given)
+    local = local_path(request.path)
+    on_cluster = any(not str(settings.get(key, "local")).startswith("local") for key in ("master", "remote"))
+    if local and not local.exists() and not (glob.has_magic(request.path) or on_cluster or runtime.submitted):
+        siblings = [str(path) for path in local.parent.iterdir()] if local.parent.is_dir() else []
+        hint = suggestion(str(local), siblings) if siblings else "Check the path."
+        raise InputError(f"{request.path} does not exist. {hint}")
+    kind = request.format or _format_of(request.path, local)
+    if kind not in ("csv", "tsv", "xlsx"):
+        unused = [
+            f"--{key}"
+            for key in ("delimiter", "decimal", "na", "text", "sheet", "transpose")
+            if given.get(key)
+        ]
+        if unused:
+            raise InputError(
+                f"{unused[0]} applies to CSV and xlsx, but {request.path} is {kind}. Leave it out."
+            )
+    return replace(request, format=kind), local
+
+
+def _format_of(path: str, local: Path | None) -> str:
+    if local and local.is_dir():
+        for mark, kind in _TABLE_FORMAT_MARKS.items():
+            if any(local.glob(mark)):
+                return kind
+        files = (file for file in local.rglob("[!._]*") if file.is_file())
+        return next(
+            filter(None, (format_by_name(file.name) for file in files)), format_by_name(path) or "parquet"
+        )
+    if named := format_by_name(path):
+        return named
+    if local and local.is_file():
+        raise InputError(
+            f"The name of {path} does not show its format. Set --format to one of {', '.join(FORMATS)}."
+        )
+    return "parquet"
+
+
+def _check_filter_columns(loaded: Loaded, where: str) -> None:
+    for name, defect in loaded.defects.items():
+        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", where, re.IGNORECASE):
+            raise InputError(defect)
+
+
+def _filtered_in_process(loaded: Loaded, where: str) -> Loaded:
+    from spark_sketch.data.where import filtered
+
+    _check_filter_columns(loaded, where)
+    source = loaded.data if isinstance(loaded.data, BatchSource) else BatchSource.of_table(loaded.data)
+    return replace(loaded, data=filtered(source, where))
+
+
+def _filtered_on_spark(loaded: Loaded, where: str | None) -> Loaded:
+    _ = loaded.data.schema  # Connect is lazy, and a missing table should not be blamed on the filter
+    if not where:
+        return loaded
+    _check_filter_columns(loaded, where)
+    with spark_errors(f"the filter {where!r}", "apply"):
+        frame = loaded.data.where(where)
+        _ = frame.isStreaming  # Connect reuses the schema, but this makes it analyse the filter
+    return replace(loaded, data=frame)

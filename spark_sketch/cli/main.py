@@ -1,0 +1,57 @@
+"""The spark-sketch command, and the entry point of the spark-submit jobs."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import sys
+import traceback
+from collections.abc import Sequence
+
+from spark_sketch._version import __version__
+from spark_sketch.cli import settings, testing
+from spark_sketch.cli.runtime import Runtime, SetupError
+from spark_sketch.core.errors import ExecutorError, InputError
+
+_COMMANDS = {"test": testing}
+_BAD_INPUT, _FAILURE = 2, 1
+
+
+def main(argv: Sequence[str] | None = None, *, submitted: bool = False) -> int:
+    """Run a command and return its exit status. Under spark-submit, everything runs on Spark."""
+    parser = argparse.ArgumentParser(
+        prog="spark-sketch", description="Do these features, together, carry any signal about this label?"
+    )
+    parser.add_argument("--version", action="version", version=f"spark-sketch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    parsers = {}
+    for name, module in _COMMANDS.items():
+        # No abbreviations: a later flag would make one ambiguous and break a script.
+        parsers[name] = commands.add_parser(
+            name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False
+        )
+        module.configure(parsers[name])
+    flags = vars(parser.parse_args(argv))
+    name = flags.pop("command")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not cost the result
+
+    try:
+        flags = settings.merged(parsers[name], flags)
+        with Runtime(flags, submitted) as runtime:
+            _COMMANDS[name].run(runtime)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _FAILURE
+    except Exception as error:
+        if flags.get("verbose"):
+            traceback.print_exc()
+        expected = isinstance(error, InputError | ExecutorError | SetupError)
+        message = (
+            str(error)
+            if expected
+            else f"{type(error).__name__}: {str(error)[:500]}\nRun with --verbose for the trace."
+        )
+        print(f"error: {message}", file=sys.stderr)
+        return _BAD_INPUT if isinstance(error, InputError) else _FAILURE
+    return 0

@@ -1,0 +1,123 @@
+"""What a command runs with: its settings, a progress line, and Spark if it comes to need it."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from spark_sketch.cli.progress import Progress
+from spark_sketch.core.errors import InputError
+
+
+class SetupError(RuntimeError):
+    """Something that the command needs is not installed, or did not start."""
+
+
+class Runtime(ExitStack):
+    """Starts Spark on first use. A session that already exists is used as it is, and left running."""
+
+    def __init__(self, settings: dict[str, Any], submitted: bool):
+        super().__init__()
+        self.settings = settings
+        self.submitted = submitted
+        self.progress = self.enter_context(Progress(sys.stderr))
+        self.started: Any = None
+
+    @property
+    def wants_spark(self) -> bool:
+        """Whether the user asked for Spark, whatever the input."""
+        return self.submitted or "master" in self.settings or "remote" in self.settings
+
+    def spark(self, reason: str = "This") -> Any:
+        """The session. ``reason`` begins the sentence "... needs Spark"."""
+        if self.started is None:
+            if importlib.util.find_spec("pyspark") is None:
+                raise SetupError(
+                    f"{reason} needs Spark. Install this package's [spark] extra, or: "
+                    "pip install 'pyspark[connect]'"
+                )
+            from pyspark.sql import SparkSession
+
+            self.started = SparkSession.getActiveSession()
+            if self.started is None:
+                self.started = self._start(reason)
+                self.callback(self.started.stop)
+            self.progress.watch(self.started)
+        return self.started
+
+    def _start(self, reason: str) -> Any:
+        self.progress.show("Starting Spark")
+        remote = self.settings.get("remote") or (
+            "master" not in self.settings and os.environ.get("SPARK_REMOTE")
+        )
+        if not (remote or self.submitted or os.environ.get("JAVA_HOME") or shutil.which("java")):
+            raise SetupError(
+                f"{reason} needs Spark, and Spark needs Java 17 or 21. Install it, or pass --remote."
+            )
+        # Otherwise local workers run whichever python3 is on PATH, which may lack this package.
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        with tempfile.TemporaryFile("w+", errors="replace") as log:
+            try:
+                with _output_to(None if self.settings.get("verbose") or self.submitted else log.fileno()):
+                    return self._connect(remote) if remote else self._classic()
+            except Exception as error:
+                if "Could not parse Master URL" in str(error):
+                    raise InputError(
+                        f"{self.settings['master']!r} is not a Spark master. Try 'local[*]'."
+                    ) from None
+                log.seek(0)
+                raise SetupError(
+                    f"Spark did not start: {str(error)[:300]}\n{log.read()[-1000:]}".strip()
+                ) from error
+
+    def _connect(self, remote: str) -> Any:
+        from pyspark.sql import SparkSession
+
+        return SparkSession.builder.config(map=self.settings["spark"]).remote(remote).getOrCreate()
+
+    def _classic(self) -> Any:
+        from pyspark import SparkContext
+        from pyspark.sql import SparkSession
+
+        builder = SparkSession.builder.config(map=self.settings["spark"])
+        if "master" in self.settings:
+            builder = builder.master(self.settings["master"])
+        if not self.submitted:
+            builder = builder.appName("spark-sketch").config("spark.ui.showConsoleProgress", "false")
+        if "table" in self.settings or "output_table" in self.settings:
+            # Spark's default catalog forgets its tables on exit. The context tells whether another was chosen.
+            from pyspark import SparkConf
+
+            context = SparkContext.getOrCreate(SparkConf().setAll(list(builder._options.items())))
+            if not context.getConf().contains("spark.sql.catalogImplementation"):
+                builder = builder.enableHiveSupport()
+        session = builder.getOrCreate()
+        if not self.settings.get("verbose"):
+            session.sparkContext.setLogLevel("ERROR")
+        return session
+
+
+@contextmanager
+def _output_to(descriptor: int | None) -> Iterator[None]:
+    """Redirect standard output and error, so that a JVM started meanwhile logs there for good."""
+    if descriptor is None:
+        yield
+        return
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    try:
+        for stream in saved:
+            os.dup2(descriptor, stream)
+        yield
+    finally:
+        sys.stdout.flush()
+        for stream, original in saved.items():
+            os.dup2(original, stream)
+            os.close(original)

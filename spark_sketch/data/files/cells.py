@@ -1,0 +1,167 @@
+"""What a cell of text means: a number, a truth value, a missing value or a word."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_sketch.core.errors import InputError
+from spark_sketch.data.files.request import FileRequest
+
+MISSING = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "na",
+    "#N/A",
+    "<NA>",
+    "NULL",
+    "null",
+    "Null",
+    "NaN",
+    "nan",
+    "NAN",
+    ".",
+    "\\N",
+)
+BLANKS = " \t\u00a0\u202f"
+_GROUP_MARKS = " \u00a0\u202f'\u2019"
+_MINUS = "\u2212"
+_SAMPLED_CELLS = 50_000
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a file writes numbers.
+
+    ``decimal`` is "" when nothing shows which mark the file uses; only whole numbers are then read.
+    ``grouped`` says whether the other of "." and "," may separate thousands.
+    """
+
+    decimal: str
+    grouped: bool
+    missing: tuple[str, ...] = MISSING
+
+    @property
+    def ignored(self) -> str:
+        """The characters that only separate thousands."""
+        return _GROUP_MARKS + (".,".replace(self.decimal, "") if self.grouped else "")
+
+    @property
+    def replaced(self) -> dict[str, str]:
+        """The characters that stand for "-" and "."."""
+        return {_MINUS: "-", **({",": "."} if self.decimal == "," else {})}
+
+    @property
+    def pattern(self) -> str:
+        """A regular expression for a whole cell that is a number."""
+        mark = f"[{self.ignored}]"
+        whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{2,3}})*{mark}[0-9]{{3}})"
+        point = re.escape(self.decimal)
+        digits = f"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)" if point else whole
+        return f"^[-+{_MINUS}]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
+
+    def trimmed(self, cells: pa.Array) -> pa.Array:
+        """The cells without surrounding blanks, null where they are missing."""
+        cells = pc.utf8_trim(cells, BLANKS)
+        return pc.if_else(pc.is_in(cells, pa.array(self.missing, cells.type)), None, cells)
+
+    def numbers(self, cells: pa.Array) -> pa.Array:
+        """The cells as doubles, null where they are missing or are not numbers."""
+        cells = self.trimmed(cells)
+        cells = pc.if_else(pc.match_substring_regex(cells, self.pattern), cells, None)
+        cells = pc.replace_substring_regex(cells, f"^[+]|[{self.ignored}]", "")
+        for old, new in self.replaced.items():
+            cells = pc.replace_substring(cells, old, new)
+        return cells.cast(pa.float64())
+
+
+@dataclass(frozen=True)
+class Census:
+    """How many cells of a column are of each sort, and its first cell that is no number, with its place."""
+
+    numbers: int = 0
+    truths: int = 0
+    words: int = 0
+    stray: tuple[int, str] | None = None
+
+    def __add__(self, other: Census) -> Census:
+        counts = self.numbers + other.numbers, self.truths + other.truths, self.words + other.words
+        return Census(*counts, self.stray or other.stray)
+
+    @property
+    def sort(self) -> str:
+        """ "number", "truth", "text", or "flawed" for numbers among which a few words stray."""
+        if not self.truths + self.words:
+            return "number"
+        if not self.numbers + self.words:
+            return "truth"
+        return "flawed" if self.numbers >= self.truths + self.words else "text"
+
+
+def read_column(cells: pa.Array, spelling: Spelling) -> tuple[pa.Array, Census]:
+    """A column's numbers, and its census."""
+    if spelling.decimal == "." and spelling.missing == MISSING:
+        try:
+            numbers = cells.cast(pa.float64())
+            return numbers, Census(len(numbers) - numbers.null_count)
+        except pa.ArrowInvalid:
+            pass
+    numbers = spelling.numbers(cells)
+    census = Census(len(numbers) - numbers.null_count)
+    trimmed = spelling.trimmed(cells)
+    others = np.flatnonzero(pc.and_(trimmed.is_valid(), numbers.is_null()).to_numpy(zero_copy_only=False))
+    if len(others):
+        truths = pc.sum(pc.is_in(pc.utf8_lower(trimmed), pa.array(["true", "false"], trimmed.type))).as_py()
+        first = int(others[0])
+        census = replace(
+            census, truths=truths, words=len(others) - truths, stray=(first, trimmed[first].as_py())
+        )
+    return numbers, census
+
+
+def stray_message(path: str, name: str, place: str, word: str) -> str:
+    """What to say of a word in a column of numbers."""
+    cure = f"Correct it, or pass --na {word[:40]!r} if it means missing"
+    if any(re.match(Spelling(mark, True).pattern, word) for mark in ".,"):
+        cure = "Write all numbers one way, or name the decimal mark with --decimal '.' or --decimal ','"
+    return (
+        f"Column {name!r} of {path} holds numbers, but {place} has {word[:40]!r}. {cure}. "
+        f"If the column is text, pass --text {name!r}."
+    )
+
+
+def find_spelling(
+    names: Sequence[str], sample: Sequence[Sequence[str]], delimiter: str, request: FileRequest
+) -> Spelling:
+    """Tell decimal points from decimal commas by the first rows, and refuse to guess."""
+    missing = (*MISSING, *request.na)
+    if request.decimal:
+        return Spelling(request.decimal, True, missing)
+    point, comma = (re.compile(Spelling(mark, True).pattern).match for mark in ".,")
+    cells = chain.from_iterable(zip(names, row, strict=True) for row in sample)
+    votes = 0
+    doubtful = None
+    for name, cell in islice(cells, _SAMPLED_CELLS):
+        if name not in request.text and ("." in cell or "," in cell):
+            as_point, as_comma = bool(point(cell)), bool(comma(cell))
+            votes += as_point - as_comma
+            # Outside the semicolon convention, 1.234 is simply how programs write numbers.
+            if as_point and as_comma and ("," in cell or delimiter == ";"):
+                doubtful = doubtful or (name, cell)
+    if votes:
+        return Spelling("." if votes > 0 else ",", True, missing)
+    if doubtful:
+        raise InputError(
+            f"Column {doubtful[0]!r} of {request.path} has {doubtful[1]!r}, which is ambiguous: "
+            "the mark could "
+            "separate decimals or thousands. Name the decimal mark with --decimal '.' or --decimal ','."
+        )
+    return Spelling("" if delimiter == ";" else ".", False, missing)

@@ -1,0 +1,70 @@
+"""Read one sheet of an xlsx workbook."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from spark_sketch.core.errors import InputError, suggestion
+from spark_sketch.data.files.cells import MISSING, Spelling
+from spark_sketch.data.files.grids import typed_table
+from spark_sketch.data.files.layout import HEAD_LINES, find_layout
+from spark_sketch.data.files.request import FileRequest, Loaded
+
+
+def read_spreadsheet(request: FileRequest) -> Loaded:
+    """Read a sheet's stored values into a typed Arrow table."""
+    cells, notes = _cells(request)
+    decimal = request.decimal or "."
+    width = max(map(len, cells), default=0)
+    rows = [[_text(cell, decimal) for cell in row] + [""] * (width - len(row)) for row in cells]
+    # A sheet's range often takes in empty, merely formatted columns.
+    columns = [column for column in zip(*rows, strict=True) if any(column)]
+    layout = find_layout(zip(*(column[:HEAD_LINES] for column in columns), strict=True), request.path)
+    loaded = typed_table(
+        layout.names,
+        [pa.array(column[layout.skipped :], pa.large_string()) for column in columns],
+        Spelling(decimal, request.decimal is not None, (*MISSING, *request.na)),
+        request,
+        lambda row: f"row {layout.skipped + row + 1:,}",
+    )
+    return replace(loaded, notes=(*notes, *layout.notes(request.path)))
+
+
+def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]]:
+    import openpyxl
+
+    try:
+        with open(request.path, "rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and other parts that hold no data
+            sheets = {
+                sheet.title: sheet
+                for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            }
+            name = request.sheet or next(iter(sheets))
+            if name not in sheets:
+                raise InputError(f"{request.path} has no sheet {name!r}. {suggestion(name, sheets)}")
+            sheets[name].reset_dimensions()  # some writers record a range that is too small
+            cells = list(sheets[name].iter_rows(values_only=True))
+    except InputError:
+        raise
+    except (
+        Exception
+    ) as error:  # a damaged archive fails in zipfile, zlib, XML or openpyxl, with no common type
+        raise InputError(
+            f"Cannot read {request.path} as xlsx: {error}. Save it again as .xlsx or CSV."
+        ) from None
+    if request.sheet or len(sheets) == 1:
+        return cells, ()
+    return cells, (
+        f"Read {name!r}, the first of {len(sheets)} sheets in {request.path}. Choose with --sheet.",
+    )
+
+
+def _text(cell: Any, decimal: str) -> str:
+    if isinstance(cell, float):
+        return repr(cell).replace(".", decimal)
+    return "" if cell is None else str(cell)

@@ -1,0 +1,168 @@
+"""CSV on Spark: Spark splits the fields, and the rules of the in-process reader say what they mean."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_sketch.core.blocks import Fold
+from spark_sketch.core.errors import InputError
+from spark_sketch.data.files import delimited
+from spark_sketch.data.files.cells import (
+    BLANKS,
+    MISSING,
+    Census,
+    Spelling,
+    find_spelling,
+    read_column,
+    stray_message,
+)
+from spark_sketch.data.files.grids import TOTALS, check_text_names, totals_error
+from spark_sketch.data.files.layout import HEAD_LINES, find_delimiter, find_layout, split
+from spark_sketch.data.files.request import FileRequest, Loaded
+from spark_sketch.engines.spark import by_position
+from spark_sketch.engines.tree import tree_fold, whole_batch
+
+_IN_PROCESS = "or run 'spark-sketch test' on the one local file, without --master"
+
+
+def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
+    """Read CSV or TSV files. One pass finds each column's type."""
+    head = [
+        row[0].lstrip("\ufeff")
+        for row in spark.read.text(request.path).select("value").limit(HEAD_LINES).collect()
+    ]
+    if (request.encoding or "utf8").lower().replace("-", "") not in ("utf8", "utf8sig") or any(
+        "\0" in line or "\ufffd" in line for line in head
+    ):
+        raise _not_utf8(request.path)
+    delimiter = find_delimiter(head, request)
+    records = list(split(head, delimiter))
+    layout = find_layout(records, request.path)
+    header = records[layout.skipped - 1]
+    if any(records[: layout.skipped - 1]) or len(header) != len(layout.names):
+        raise InputError(
+            f"Spark needs {request.path} to start with a header that names every column, with no title "
+            "above it. "
+            f"Correct the file, {_IN_PROCESS}."
+        )
+    spelling = find_spelling(layout.names, layout.sample, delimiter, request)
+    check_text_names(layout.names, request)
+
+    options = {
+        "sep": delimiter,
+        "header": True,
+        "escape": '"',
+        "mode": "FAILFAST",
+        "maxColumns": len(header) + 1000,
+    }
+    # A quoted line break needs Spark's multi-line mode, which cannot split a file among tasks.
+    for multiline in (False, True):
+        frame = spark.read.options(**options, multiLine=multiline, enforceSchema=False).csv(request.path)  # type: ignore[arg-type]
+        try:
+            cells, census = _counted(frame, len(header), _CensusFold(spelling, request.path))
+            break
+        except Exception as error:  # the class differs between Spark versions and under Connect
+            if "header does not conform" in str(error) or "CSV header is not equal" in str(error):
+                raise InputError(
+                    f"The files in {request.path} have differing headers. Make them alike."
+                ) from None
+            if "malformed" not in str(error).lower():
+                raise
+    else:
+        raise InputError(
+            f"A line of {request.path} has more or fewer fields than the header's {len(header):,}. "
+            f"Correct it, {_IN_PROCESS} to have it named."
+        )
+    if census.totals == 1 and census.columns[0].sort != "number":
+        raise totals_error(request.path, "a row", "Total")
+
+    sorts = [
+        "text" if name in request.text else c.sort
+        for name, c in zip(layout.names, census.columns, strict=True)
+    ]
+    typed = [_typed(f"c{index}", sort, spelling) for index, sort in enumerate(sorts)]
+    partitions = frame.columns[len(header) :]
+    typed += [f"c{len(header) + index}" for index in range(len(partitions))]
+    defects = {
+        name: stray_message(request.path, name, "a row", column.stray[1])
+        for name, sort, column in zip(layout.names, sorts, census.columns, strict=True)
+        if sort == "flawed" and column.stray
+    }
+    if defects and os.path.isfile(request.path) and os.path.getsize(request.path) < 2**28:
+        defects |= delimited.read_delimited(request).defects  # which knows the row
+    names = [*layout.names, *(unicodedata.normalize("NFC", name) for name in partitions)]
+    return Loaded(cells.selectExpr(*typed).toDF(*names), defects)
+
+
+@dataclass(frozen=True)
+class _Counts:
+    columns: list[Census]
+    totals: int = 0
+    blank_rows: int = 0
+
+
+@dataclass
+class _CensusFold(Fold[pa.RecordBatch, _Counts]):
+    spelling: Spelling
+    path: str
+
+    def of(self, item: pa.RecordBatch) -> _Counts:
+        cells, n = item.column(0).flatten(), item.num_rows
+        if pc.any(pc.match_substring(cells, "\ufffd")).as_py():
+            raise _not_utf8(self.path)
+        trimmed = pc.utf8_trim(cells, BLANKS)
+        blank = (
+            pc.equal(trimmed, "").fill_null(True).to_numpy(zero_copy_only=False).reshape(n, -1).all(axis=1)
+        )
+        by_column = trimmed.take(np.arange(len(cells)).reshape(n, -1).T.ravel())
+        columns = [
+            read_column(by_column.slice(start, n), self.spelling)[1] for start in range(0, len(cells), n)
+        ]
+        totals = pc.is_in(
+            pc.utf8_rtrim(pc.utf8_lower(by_column.slice(0, n)), ":"), pa.array(TOTALS, cells.type)
+        )
+        return _Counts(columns, pc.sum(totals).as_py(), int(blank.sum()))
+
+    def merge(self, a: _Counts, b: _Counts) -> _Counts:
+        columns = [x + y for x, y in zip(a.columns, b.columns, strict=True)]
+        return _Counts(columns, a.totals + b.totals, a.blank_rows + b.blank_rows)
+
+
+def _counted(frame: DataFrame, width: int, fold: _CensusFold) -> tuple[DataFrame, _Counts]:
+    """The cells without blank rows, and their census."""
+    cells = by_position(frame)
+    fields = ", ".join(f"c{index}" for index in range(width))
+    counts = tree_fold(cells.selectExpr(f"array({fields}) AS cells"), fold, whole_batch) or _Counts(
+        [Census()] * width
+    )
+    if counts.blank_rows:
+        cells = cells.where(f"btrim(concat_ws('', {fields}), {_quoted(BLANKS)}) != ''")
+    return cells, counts
+
+
+def _typed(column: str, sort: str, spelling: Spelling) -> str:
+    trimmed = f"btrim({column}, {_quoted(BLANKS)})"
+    value = f"IF({trimmed} IN ({', '.join(map(_quoted, spelling.missing))}), NULL, {trimmed})"
+    if sort == "truth":
+        return f"try_cast({value} AS BOOLEAN)"
+    if sort != "number":
+        return value
+    # The census found only numbers and missing markers, and the usual markers fail the cast by themselves.
+    value = column if spelling.missing == MISSING else value
+    old, new = "".join(spelling.replaced) + spelling.ignored, "".join(spelling.replaced.values())
+    return f"try_cast(translate({value}, {_quoted(old)}, {_quoted(new)}) AS DOUBLE)"
+
+
+def _quoted(text: str) -> str:
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"
+
+
+def _not_utf8(path: str) -> InputError:
+    return InputError(f"Spark reads CSV only as UTF-8, and {path} is not. Save it as UTF-8, {_IN_PROCESS}.")

@@ -1,0 +1,103 @@
+"""One JVM serves the whole run, both as a classic session and as a Spark Connect server."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
+# PySpark's functions and ML classes choose their classic or Connect form by this variable.
+CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
+
+
+@pytest.fixture(scope="session")
+def connect_port():
+    """A free port, or None where pip's PySpark has no Connect server, as before Spark 4."""
+    pyspark = pytest.importorskip("pyspark")
+    if not list((Path(pyspark.__file__).parent / "jars").glob("spark-connect_*.jar")):
+        return None
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def classic(connect_port, tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    conf = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "4",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.driver.memory": "2g",
+        # Short jobs never repay the optimising compiler.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+    }
+    if connect_port:
+        conf["spark.plugins"] = "org.apache.spark.sql.connect.SparkConnectPlugin"
+        conf["spark.connect.grpc.binding.address"] = "127.0.0.1"
+        conf["spark.connect.grpc.binding.port"] = str(connect_port)
+    # Each task gets two attempts, as on a cluster it would get four.
+    session = SparkSession.builder.master("local[2,2]").config(map=conf).getOrCreate()
+    session.sparkContext.setLogLevel("OFF")
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="session")
+def connect_url(classic, connect_port):
+    if not connect_port:
+        pytest.skip("this PySpark ships no Spark Connect server")
+    return f"sc://127.0.0.1:{connect_port}"
+
+
+@pytest.fixture(scope="session")
+def connect_session(connect_url):
+    from pyspark.sql.connect.session import SparkSession
+
+    session = SparkSession(connect_url)
+    yield session
+    session.client.close()
+
+
+@pytest.fixture
+def connect(connect_session, monkeypatch):
+    monkeypatch.setenv(CONNECT_MODE, "1")
+    session_class = type(connect_session)
+    monkeypatch.setattr(session_class, "_default_session", connect_session)
+    monkeypatch.setattr(session_class._active_session, "session", connect_session, raising=False)
+    return connect_session
+
+
+@pytest.fixture(params=["classic", "connect"])
+def spark(request):
+    """A real session of each kind."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process, and return its status, output and errors."""
+    from spark_sketch.cli.main import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,107 @@
+"""Spark gives the in-process result, on a classic session and under Connect."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import spark_sketch as ss
+from tests.support import assert_same, features_of, public_table, table, to_spark
+
+ONE_PASS = {"standardize": False, "missing": "error"}
+
+
+@pytest.mark.parametrize("partitions", [1, 7, 200])
+def test_any_partitioning_gives_the_in_process_result(spark, partitions):
+    frame = table(n=150, p=200)
+    frame.loc[[5, 70], "x3"] = frame.loc[[9], "y"] = np.nan
+    frame["x4"] += 1e9
+    # Hashing 5 keys into 7 partitions, or 150 into 200, leaves some empty.
+    keyed = frame.assign(key=np.arange(150) % (5 if partitions == 7 else 150))
+    options = {"features": "x*", "covariates": ["c0", "c1"], "weight": "w"}
+    result = ss.sketched_f_test(to_spark(spark, keyed).repartition(partitions, "key"), "y", **options)
+    expected = ss.sketched_f_test(frame, "y", **options)
+    assert_same(result, expected)
+    assert (result.rows_dropped, result.values_imputed, result.warnings) == (1, 2, expected.warnings)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sketch": "sparse", "intercept": False}, ONE_PASS], ids=["sparse", "one pass"]
+)
+def test_arrays_and_dense_sparse_and_mixed_vectors(spark, options):
+    from pyspark.ml.linalg import DenseVector, SparseVector
+
+    frame = table(n=60, p=300)
+    X = features_of(frame) * (np.random.RandomState(0).rand(60, 300) < 0.2)
+    rows = []
+    for i, (x, y) in enumerate(zip(X, frame.y, strict=True)):
+        full, thin = DenseVector(x), SparseVector(300, np.flatnonzero(x), x[x != 0])
+        rows.append((y, x.tolist(), full, thin, thin if i % 3 else full))
+    data = spark.createDataFrame(rows, ["y", "array", "dense", "sparse", "mixed"])
+    expected = ss.sketched_f_test(X, frame.y, **options)
+    for column in data.columns[1:]:
+        assert_same(ss.sketched_f_test(data, "y", column, **options), expected)
+    assert_same(ss.sketched_f_test(data.toPandas(), "y", "mixed", **options), expected)
+
+
+def test_a_million_sparse_slots_stay_sparse(spark):
+    from pyspark.ml.linalg import SparseVector
+    from scipy import sparse
+
+    # Dense, these rows would take 16 GB. The profile is also too large for one message part.
+    rng = np.random.RandomState(0)
+    n, p = 2000, 2**20
+    indices, values, y = (
+        np.sort(rng.randint(p // 4, size=(n, 4)) * 4 + np.arange(4)),
+        rng.rand(n, 4),
+        rng.normal(size=n),
+    )
+    rows = [(float(y[i]), SparseVector(p, indices[i], values[i])) for i in range(n)]
+    X = sparse.csr_array((values.ravel(), indices.ravel(), np.arange(0, 4 * n + 1, 4)), (n, p))
+    result = ss.sketched_f_test(spark.createDataFrame(rows, ["y", "features"]), "y", k=16)
+    assert_same(result, ss.sketched_f_test(X, y, k=16))
+
+
+def test_real_data(classic, tmp_path):
+    frame = public_table("mice")
+    packed = frame.iloc[:, :4].assign(features=list(frame.iloc[:, 4:].to_numpy()))
+    packed.to_parquet(tmp_path / "mice.parquet")
+    covariates = ["sex_male", "litter", "cage_density"]
+    data = classic.read.parquet(str(tmp_path / "mice.parquet")).repartition(7)
+    assert_same(*(ss.sketched_f_test(rows, "bmi", covariates=covariates) for rows in (data, frame)))
+
+
+@pytest.mark.parametrize(("options", "passes"), [(ONE_PASS, 1), ({}, 2)])
+def test_how_often_the_rows_are_read(classic, options, passes):
+    seen = classic.sparkContext.accumulator(0)
+
+    def counting(batches):
+        for batch in batches:
+            seen.add(batch.num_rows)
+            yield batch
+
+    data = classic.range(500, numPartitions=2).selectExpr(
+        "randn(1) AS y", "array(randn(2), randn(3)) AS features"
+    )
+    ss.sketched_f_test(data.mapInArrow(counting, data.schema), "y", **options)
+    assert seen.value == 500 * passes
+
+
+def test_the_driver_receives_one_state_whatever_the_table(classic, monkeypatch):
+    received = []
+    collect = type(classic.range(1)).collect
+
+    def recording(frame):
+        rows = collect(frame)
+        received.append((len(rows), len(pickle.dumps(rows))))
+        return rows
+
+    monkeypatch.setattr(type(classic.range(1)), "collect", recording)
+    for rows, partitions in [(100, 1), (50_000, 20)]:
+        data = classic.range(rows, numPartitions=partitions).selectExpr(
+            "randn(1) y", "randn(2) a", "randn(3) b"
+        )
+        assert ss.sketched_f_test(data, "y", **ONE_PASS).n == rows
+    (small_rows, small_bytes), (large_rows, large_bytes) = received
+    assert small_rows == large_rows == 1
+    assert large_bytes < 1.2 * small_bytes
