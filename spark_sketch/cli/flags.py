@@ -27,7 +27,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     )
     add("--na", nargs="+", action="extend", metavar="WORD", help="more words that mean missing")
     add("--text", nargs="+", action="extend", metavar="COLUMN", help="columns to read as text")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook; default: the first")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook; default: the first with a table")
     add("--transpose", action=SWITCH, help="the file has a row for each feature and a column for each sample")
 
 

@@ -23,7 +23,7 @@ from spark_sketch.data.files.cells import (
     read_column,
     stray_message,
 )
-from spark_sketch.data.files.grids import TOTALS, check_text_names, totals_error
+from spark_sketch.data.files.grids import check_text_names, closing_total, totals_error
 from spark_sketch.data.files.layout import HEAD_LINES, find_delimiter, find_layout, split
 from spark_sketch.data.files.request import FileRequest, Loaded
 from spark_sketch.engines.spark import by_position
@@ -80,8 +80,8 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
             f"A line of {request.path} has more or fewer fields than the header's {len(header):,}. "
             f"Correct it, {_IN_PROCESS} to have it named."
         )
-    if census.totals == 1 and census.columns[0].sort != "number":
-        raise totals_error(request.path, "a row", "Total")
+    if census.total:
+        raise totals_error(request.path, census.total)
 
     sorts = [
         "text" if name in request.text else c.sort
@@ -104,7 +104,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
 @dataclass(frozen=True)
 class _Counts:
     columns: list[Census]
-    totals: int = 0
+    total: str | None = None
     blank_rows: int = 0
 
 
@@ -125,14 +125,14 @@ class _CensusFold(Fold[pa.RecordBatch, _Counts]):
         columns = [
             read_column(by_column.slice(start, n), self.spelling)[1] for start in range(0, len(cells), n)
         ]
-        totals = pc.is_in(
-            pc.utf8_rtrim(pc.utf8_lower(by_column.slice(0, n)), ":"), pa.array(TOTALS, cells.type)
+        # A file's last row ends a batch, and no batch knows more than that.
+        return _Counts(
+            columns, closing_total(by_column.slice(0, n).filter(pa.array(~blank))), int(blank.sum())
         )
-        return _Counts(columns, pc.sum(totals).as_py(), int(blank.sum()))
 
     def merge(self, a: _Counts, b: _Counts) -> _Counts:
         columns = [x + y for x, y in zip(a.columns, b.columns, strict=True)]
-        return _Counts(columns, a.totals + b.totals, a.blank_rows + b.blank_rows)
+        return _Counts(columns, a.total or b.total, a.blank_rows + b.blank_rows)
 
 
 def _counted(frame: DataFrame, width: int, fold: _CensusFold) -> tuple[DataFrame, _Counts]:

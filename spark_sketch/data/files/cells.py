@@ -103,7 +103,8 @@ class Census:
             return "number"
         if not self.numbers + self.words:
             return "truth"
-        return "flawed" if self.numbers >= self.truths + self.words else "text"
+        misspelt = self.stray is not None and _is_number_somewhere(self.stray[1])
+        return "flawed" if misspelt or self.numbers >= self.truths + self.words else "text"
 
 
 def read_column(cells: pa.Array, spelling: Spelling) -> tuple[pa.Array, Census]:
@@ -127,10 +128,14 @@ def read_column(cells: pa.Array, spelling: Spelling) -> tuple[pa.Array, Census]:
     return numbers, census
 
 
+def _is_number_somewhere(word: str) -> bool:
+    return any(re.match(Spelling(mark, True).pattern, word) for mark in ".,")
+
+
 def stray_message(path: str, name: str, place: str, word: str) -> str:
     """What to say of a word in a column of numbers."""
     cure = f"Correct it, or pass --na {word[:40]!r} if it means missing"
-    if any(re.match(Spelling(mark, True).pattern, word) for mark in ".,"):
+    if _is_number_somewhere(word):
         cure = "Write all numbers one way, or name the decimal mark with --decimal '.' or --decimal ','"
     return (
         f"Column {name!r} of {path} holds numbers, but {place} has {word[:40]!r}. {cure}. "

@@ -12,7 +12,7 @@ from spark_sketch.core.errors import InputError, suggestion
 from spark_sketch.data.files.cells import BLANKS, Spelling, read_column, stray_message
 from spark_sketch.data.files.request import FileRequest, Loaded
 
-TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
 def typed_table(
@@ -26,7 +26,8 @@ def typed_table(
     rows = _filled_rows(columns)
     if len(rows) < len(columns[0]):
         columns = [column.take(rows) for column in columns]
-    _refuse_totals(columns, request, lambda: row_name(rows[-1]))
+    if not request.transpose and (word := closing_total(columns[0])):
+        raise totals_error(request.path, word)
     samples: Sequence[str] = ()
     if request.transpose:
         names, columns, samples = _transposed(names, columns, request.path)
@@ -55,19 +56,23 @@ def check_text_names(names: Sequence[str], request: FileRequest) -> None:
             raise InputError(f"{request.path} has no column {name!r} for --text. {suggestion(name, names)}")
 
 
-def totals_error(path: str, place: str, word: str) -> InputError:
-    """The error for a last row that sums up the others."""
+def closing_total(first_column: pa.Array) -> str | None:
+    """The word in a last row that seems to sum up the others."""
+    if len(first_column) < 2:
+        return None
+    word = (first_column[-1].as_py() or "").strip()
+    unique = (
+        word.lower().rstrip(":") in _TOTALS and pc.sum(pc.equal(first_column, first_column[-1])).as_py() == 1
+    )
+    return word if unique else None
+
+
+def totals_error(path: str, word: str) -> InputError:
+    """The error for such a row."""
     return InputError(
-        f"In {path}, {place} starts with {word!r} and looks like a summary of the other rows. "
+        f"The last row of {path} starts with {word!r} and looks like a summary of the other rows. "
         "Delete it, or rename it if it is a real row."
     )
-
-
-def _refuse_totals(columns: Sequence[pa.Array], request: FileRequest, place: Callable[[], str]) -> None:
-    first = columns[0]
-    word = (first[-1].as_py() or "").strip() if len(first) > 1 and not request.transpose else ""
-    if word.lower().rstrip(":") in TOTALS and pc.sum(pc.equal(first, first[-1])).as_py() == 1:
-        raise totals_error(request.path, place(), word)
 
 
 def _filled_rows(columns: Sequence[pa.Array]) -> np.ndarray:

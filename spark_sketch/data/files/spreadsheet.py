@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from spark_sketch.core.errors import InputError, suggestion
-from spark_sketch.data.files.cells import MISSING, Spelling
+from spark_sketch.data.files.cells import find_spelling
 from spark_sketch.data.files.grids import typed_table
 from spark_sketch.data.files.layout import HEAD_LINES, find_layout
 from spark_sketch.data.files.request import FileRequest, Loaded
@@ -18,16 +18,24 @@ from spark_sketch.data.files.request import FileRequest, Loaded
 def read_spreadsheet(request: FileRequest) -> Loaded:
     """Read a sheet's stored values into a typed Arrow table."""
     cells, notes = _cells(request)
-    decimal = request.decimal or "."
     width = max(map(len, cells), default=0)
-    rows = [[_text(cell, decimal) for cell in row] + [""] * (width - len(row)) for row in cells]
     # A sheet's range often takes in empty, merely formatted columns.
-    columns = [column for column in zip(*rows, strict=True) if any(column)]
-    layout = find_layout(zip(*(column[:HEAD_LINES] for column in columns), strict=True), request.path)
+    padded = (tuple(row) + (None,) * (width - len(row)) for row in cells)
+    columns = [column for column in zip(*padded, strict=True) if any(cell is not None for cell in column)]
+    head = list(zip(*(column[:HEAD_LINES] for column in columns), strict=True))
+    layout = find_layout(([_text(cell, ".") for cell in row] for row in head), request.path)
+    # Only numbers that were stored as text have a spelling to find.
+    typed_in = [
+        [cell.strip() if isinstance(cell, str) else "" for cell in row] for row in head[layout.skipped :]
+    ]
+    spelling = find_spelling(layout.names, typed_in, ",", request)
     loaded = typed_table(
         layout.names,
-        [pa.array(column[layout.skipped :], pa.large_string()) for column in columns],
-        Spelling(decimal, request.decimal is not None, (*MISSING, *request.na)),
+        [
+            pa.array([_text(cell, spelling.decimal) for cell in column[layout.skipped :]], pa.large_string())
+            for column in columns
+        ],
+        spelling,
         request,
         lambda row: f"row {layout.skipped + row + 1:,}",
     )
@@ -44,10 +52,13 @@ def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]
                 sheet.title: sheet
                 for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             }
-            name = request.sheet or next(iter(sheets))
+            for sheet in sheets.values():
+                sheet.reset_dimensions()  # some writers record a range that is too small
+            name = request.sheet or next(
+                filter(lambda name: _has_table(sheets[name]), sheets), next(iter(sheets))
+            )
             if name not in sheets:
                 raise InputError(f"{request.path} has no sheet {name!r}. {suggestion(name, sheets)}")
-            sheets[name].reset_dimensions()  # some writers record a range that is too small
             cells = list(sheets[name].iter_rows(values_only=True))
     except InputError:
         raise
@@ -59,9 +70,13 @@ def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]
         ) from None
     if request.sheet or len(sheets) == 1:
         return cells, ()
-    return cells, (
-        f"Read {name!r}, the first of {len(sheets)} sheets in {request.path}. Choose with --sheet.",
-    )
+    return cells, (f"Read {name!r}, one of {len(sheets)} sheets in {request.path}. Choose with --sheet.",)
+
+
+def _has_table(sheet: Any) -> bool:
+    """Tell data from a cover sheet."""
+    rows = sheet.iter_rows(max_row=HEAD_LINES, values_only=True)
+    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 2
 
 
 def _text(cell: Any, decimal: str) -> str:
