@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV := .venv
+OLDEST := .venv-oldest
+OLD_PYTHON ?= $(shell for python in python3.10 "$$(pyenv prefix 3.10 2>/dev/null)/bin/python3.10" python3.11; do \
+	"$$python" -c '' 2>/dev/null && echo "$$python" && break; done)
 # spark-submit finds Spark and its Python through PATH. Another Spark's settings must not leak in.
 ACTIVE = env -u SPARK_HOME -u SPARK_REMOTE PATH="$(CURDIR)/$(1)/bin:$$PATH" SPARK_LOCAL_IP=127.0.0.1 \
 	PYSPARK_PYTHON=python PYSPARK_DRIVER_PYTHON=python
 RUN := $(call ACTIVE,$(VENV))
 SUBMIT := $(RUN) SPARK_CONF_DIR=conf spark-submit --master 'local[*]'
 
-.PHONY: demo test lint java clean
+.PHONY: demo test test-oldest lint zip java clean
 
 demo: java $(VENV)/.installed
 	@$(RUN) python jobs/demo_table.py build/demo/customers
@@ -17,6 +20,14 @@ demo: java $(VENV)/.installed
 
 test: java $(VENV)/.installed
 	@$(RUN) pytest $(ARGS)
+
+test-oldest: java $(OLDEST)/.installed
+	@$(call ACTIVE,$(OLDEST)) pytest $(ARGS)
+
+# For spark-submit --py-files.
+zip:
+	@mkdir -p dist
+	$(PYTHON) -m zipfile --create dist/spark_sketch.zip spark_sketch
 
 lint: $(VENV)/.installed
 	@$(RUN) ruff check .
@@ -29,6 +40,12 @@ java:
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet --editable '.[spark,test,lint]'
+	@touch $@
+
+$(OLDEST)/.installed: pyproject.toml conf/oldest-versions.txt
+	@test -n "$(OLD_PYTHON)" || { echo "These versions need Python 3.10 or 3.11. Set OLD_PYTHON to one." >&2; exit 1; }
+	$(OLD_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --editable '.[spark,test]' --constraint conf/oldest-versions.txt
 	@touch $@
 
 clean:

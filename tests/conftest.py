@@ -18,6 +18,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+collect_ignore = ["engines/cluster_job.py"]  # a script for spark-submit
+
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executable
 # PySpark's functions and ML classes choose their classic or Connect form by this variable.

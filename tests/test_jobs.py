@@ -34,7 +34,7 @@ def test_spark_submit_runs_the_job_from_a_settings_file(tmp_path):
     table().to_parquet(tmp_path / "rows.parquet")
     (tmp_path / "job.toml").write_text('input = "rows.parquet"\nlabel = "y"\nk = 3\noutput = "result.json"\n')
     job = (ROOT / "jobs" / "sketched_f_test.py", "--config", "job.toml", "--k", 5)
-    done = run_process("spark-submit", "--master", "local[2]", *job, cwd=tmp_path)
+    done = run_process("spark-submit", "--properties-file", ROOT / "conf" / "laptop.conf", *job, cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Signal found" in done.stdout
     assert_same(json.loads((tmp_path / "result.json").read_text()), ss.sketched_f_test(table(), "y", k=5))

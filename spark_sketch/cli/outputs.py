@@ -61,14 +61,14 @@ def append_result(runtime: Runtime, result: dict[str, Any]) -> None:
 
 def append(runtime: Runtime, frame: Any) -> None:
     """Append rows to the output table, which is created if need be."""
+    from spark_sketch.engines.spark import named
+
     name = runtime.settings["output_table"]
     spark = runtime.spark()
     with spark_errors(f"the table {name}", "append to"):
         columns = spark.table(name).columns if spark.catalog.tableExists(name) else None
         if columns is not None and sorted(columns) == sorted(frame.columns):
             # Unlike saveAsTable, this works whatever format the table was created in.
-            frame.select([frame["`" + name.replace("`", "``") + "`"] for name in columns]).write.insertInto(
-                name
-            )
+            frame.select([named(column) for column in columns]).write.insertInto(name)
         else:
             frame.write.mode("append").saveAsTable(name)

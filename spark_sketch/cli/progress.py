@@ -8,6 +8,7 @@ import time
 from typing import Any, TextIO
 
 from spark_sketch.engines.passes import on_pass
+from spark_sketch.engines.storage import is_classic
 
 _BAR = 20
 
@@ -43,7 +44,7 @@ class Progress:
     def watch(self, spark: Any) -> None:
         """Follow this session's tasks, where it lets us."""
         self.show("Reading")
-        if ".connect." not in type(spark).__module__:
+        if is_classic(spark):
             self._tracker = spark.sparkContext.statusTracker()
 
     def stop(self) -> None:

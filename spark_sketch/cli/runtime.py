@@ -91,7 +91,7 @@ class Runtime(ExitStack):
         if not self.submitted:
             builder = builder.appName("spark-sketch").config("spark.ui.showConsoleProgress", "false")
         if "table" in self.settings or "output_table" in self.settings:
-            # Spark's default catalog forgets its tables on exit. The context tells whether another was chosen.
+            # Spark's default catalog forgets its tables on exit. The context knows if one was chosen.
             from pyspark import SparkConf
 
             context = SparkContext.getOrCreate(SparkConf().setAll(list(builder._options.items())))

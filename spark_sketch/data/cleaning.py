@@ -155,14 +155,23 @@ def check_limits(selection: Selection, widths: Sequence[int | None]) -> None:
         if width == 0:
             raise InputError(f"Column {group.name!r} has arrays of length 0. Fill them, or leave it out.")
     split = len(selection.features)
-    for role, part, limit, cure in (
-        ("features", slice(split), MAX_FEATURES, "Hash them into fewer slots."),
-        ("covariates", slice(split, split + len(selection.covariates)), MAX_COVARIATES, "Hold fewer fixed."),
-    ):
-        total = sum(width or 0 for width in widths[part])
-        if total > limit:
-            names = listed([group.name for group in selection.groups[part]])
-            raise InputError(f"There are {total:,} {role} (from {names}); the limit is {limit:,}. {cure}")
+    check_feature_count(sum(filter(None, widths[:split])), [group.name for group in selection.features])
+    covariates = sum(filter(None, widths[split : split + len(selection.covariates)]))
+    if covariates > MAX_COVARIATES:
+        names = listed([group.name for group in selection.covariates])
+        raise InputError(
+            f"There are {covariates:,} covariates (from {names}); the limit is {MAX_COVARIATES:,}. "
+            "Hold fewer fixed."
+        )
+
+
+def check_feature_count(p: int, names: Sequence[str]) -> None:
+    """Refuse more features than a worker could hold."""
+    if p > MAX_FEATURES:
+        raise InputError(
+            f"There are {p:,} features (from {listed(names)}); the limit is {MAX_FEATURES:,}. "
+            "Hash them into fewer slots."
+        )
 
 
 def find_gaps(group: Group, piece: Piece) -> tuple[Array, list[str]]:

@@ -54,6 +54,11 @@ def by_position(frame: DataFrame) -> DataFrame:
     return frame.toDF(*(f"c{position}" for position in range(len(frame.columns))))
 
 
+def named(name: str) -> Expression:
+    """The column of exactly this name, whatever characters it holds."""
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
 def describe_all(frame: DataFrame) -> list[Column]:
     """Classify every column of a DataFrame."""
     return [_describe(field, position) for position, field in enumerate(frame.schema.fields)]

@@ -12,6 +12,11 @@ from urllib.parse import unquote, urlparse
 from spark_sketch.core.errors import InputError
 
 
+def is_classic(spark_object: Any) -> bool:
+    """Whether a session or a DataFrame has a JVM behind it in this process, and with it a SparkContext."""
+    return ".connect." not in type(spark_object).__module__
+
+
 def local_path(path: str | os.PathLike[str]) -> Path | None:
     """The path on this machine, or None for a URI of other storage."""
     text = os.fspath(path)
@@ -45,7 +50,7 @@ def write_bytes(path: str | os.PathLike[str], data: bytes, spark: Any = None) ->
 
 
 def _write_through_hadoop(uri: str, data: bytes, spark: Any) -> None:
-    if spark is None or ".connect." in type(spark).__module__:
+    if spark is None or not is_classic(spark):
         raise InputError(f"Only a classic Spark session can write to {uri}. Use a local or mounted path.")
     fs = spark._jvm.org.apache.hadoop.fs
     target = fs.Path(uri)

@@ -19,14 +19,10 @@ from pyspark.sql import DataFrame
 from spark_sketch.core.blocks import Fold, Item, State
 from spark_sketch.engines import worker
 from spark_sketch.engines.handshake import executor_check
+from spark_sketch.engines.storage import is_classic
 
 BRANCHES = 64
 _SCHEMA = "branch long, source long, part long, fault string, data binary"
-
-
-def is_classic(frame: DataFrame) -> bool:
-    """Whether the frame's session has a JVM, and with it a SparkContext."""
-    return ".connect." not in type(frame).__module__
 
 
 def whole_batch(batch: pa.RecordBatch) -> list[pa.RecordBatch]:

@@ -1,0 +1,147 @@
+"""The SketchedFTest estimator and its model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark import keyword_only
+from pyspark.ml import Estimator, Model
+from pyspark.sql import DataFrame
+
+from spark_sketch._f_test import run_f_test, warned
+from spark_sketch._result import FTestResult
+from spark_sketch.core.errors import InputError
+from spark_sketch.core.options import Options
+from spark_sketch.data.selection import Roles
+from spark_sketch.ml import _saved_results
+from spark_sketch.ml._params import FitParams, FitSetters
+from spark_sketch.ml._persistence import Persistent
+from spark_sketch.ml._transform import Projector, append_sketch, input_column
+from spark_sketch.report.text import format_pvalue
+
+
+class NoSignalError(RuntimeError):
+    """`SketchedFTest` was told to require signal, and found none.
+
+    Attributes
+    ----------
+    result : FTestResult
+        The test's result.
+    alpha : float
+        The level that it missed.
+    """
+
+    def __init__(self, result: FTestResult, alpha: float):
+        super().__init__(result, alpha)
+        self.result, self.alpha = result, alpha
+
+    def __str__(self) -> str:
+        return (
+            f"No signal detected about {self.result.label!r} (p = {format_pvalue(self.result.log10_pvalue)}, "
+            f"level {self.alpha:g}). To train all the same, set requireSignal=False."
+        )
+
+
+class SketchedFTestModel(Model, FitParams, Persistent):
+    """A fitted `SketchedFTest`. ``transform`` appends ``x @ summary.projection()``.
+
+    A missing feature is treated as in fitting: filled with the training mean, its row dropped, or refused.
+    """
+
+    def __init__(self, summary: FTestResult | None = None) -> None:
+        super().__init__()
+        self._summary = summary
+
+    @property
+    def hasSummary(self) -> bool:
+        """Whether there is a `summary`: true of every fitted or loaded model."""
+        return self._summary is not None
+
+    @property
+    def summary(self) -> FTestResult:
+        """The test's result on the training data."""
+        if self._summary is None:
+            raise InputError("This model was not fitted. Get one from SketchedFTest().fit or from load.")
+        return self._summary
+
+    @property
+    def numFeatures(self) -> int:
+        """The length of the vectors that the model takes."""
+        return self.summary.p
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        projector = Projector.fitted(self.summary._projection, self.getMissing() == "drop")
+        return append_sketch(dataset, self.getFeaturesCol(), self.getOutputCol(), projector)
+
+    def _state(self) -> dict[str, Any]:
+        return _saved_results.encode(self.summary)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._summary = _saved_results.decode(state)
+
+
+class SketchedFTest(Estimator[SketchedFTestModel], FitSetters, Persistent):
+    """Test whether the features carry signal about the label, and optionally stop the pipeline if not.
+
+    Parameters
+    ----------
+    featuresCol : str
+        A vector or array column.
+    labelCol, weightCol : str
+        The label, and optional precision weights.
+    covariateCols : list of str
+        Columns held fixed, such as a OneHotEncoder's output.
+    outputCol : str
+        Where the model's ``transform`` puts the sketch.
+    k, seed, sketch, missing, calibration
+        As in `spark_sketch.sketched_f_test`.
+    fitIntercept, standardization : bool
+        Its ``intercept`` and ``standardize``, under MLlib's names.
+    requireSignal : bool
+        Whether ``fit`` raises `NoSignalError` when the p-value is above ``alpha``.
+    alpha : float
+        That level.
+    """
+
+    _input_kwargs: dict[str, Any]
+
+    @keyword_only
+    def __init__(
+        self,
+        *,
+        featuresCol: str = "features",
+        labelCol: str = "label",
+        weightCol: str | None = None,
+        covariateCols: list[str] | None = None,
+        outputCol: str | None = None,
+        k: int | str = "auto",
+        seed: int = 0,
+        sketch: str = "auto",
+        fitIntercept: bool = True,
+        standardization: bool = True,
+        missing: str = "mean",
+        calibration: str = "normal",
+        requireSignal: bool = False,
+        alpha: float = 0.05,
+    ) -> None:
+        super().__init__()
+        self.setParams(**self._input_kwargs)
+
+    def _fit(self, dataset: DataFrame) -> SketchedFTestModel:
+        # transform takes one such column, so fit must not accept a glob or a scalar.
+        input_column(dataset, self.getFeaturesCol())
+        weight = self.getWeightCol() if self.isDefined(self.weightCol) else None
+        roles = Roles(self.getLabelCol(), self.getFeaturesCol(), self.getCovariateCols(), weight or None)
+        options = Options(
+            k=self.getK(),
+            seed=self.getSeed(),
+            sketch=self.getSketch(),
+            intercept=self.getFitIntercept(),
+            standardize=self.getStandardization(),
+            missing=self.getMissing(),
+            calibration=self.getCalibration(),
+        )
+        result = warned(run_f_test(dataset, roles, options))
+        if self.getRequireSignal() and not result.reject(self.getAlpha()):
+            raise NoSignalError(result, self.getAlpha())
+        return self._copyValues(SketchedFTestModel(result)._resetUid(self.uid))

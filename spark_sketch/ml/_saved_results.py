@@ -1,0 +1,45 @@
+"""A model's result and projection as JSON values."""
+
+from __future__ import annotations
+
+import base64
+import math
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from spark_sketch._result import FTestResult
+from spark_sketch.core.blocks import Array
+from spark_sketch.core.projection import Projection
+from spark_sketch.core.sketches import Sketch
+
+
+def encode(result: FTestResult) -> dict[str, Any]:
+    """Everything needed to rebuild the result. The sketch itself comes from its seed."""
+    projection = result._projection
+    arrays = {"scales": _packed(projection.scales), "fills": _packed(projection.fills)}
+    return {"result": result.to_dict(), "sketch": asdict(projection.sketch), **arrays}
+
+
+def decode(state: dict[str, Any]) -> FTestResult:
+    """The inverse of `encode`."""
+    values: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value for key, value in state["result"].items()
+    }
+    del values["format_version"], values["method"]
+    if values["perfect_fit"]:
+        values |= {"statistic": math.inf, "log10_pvalue": -math.inf}
+    projection = Projection(Sketch(**state["sketch"]), _unpacked(state["scales"]), _unpacked(state["fills"]))
+    return FTestResult(**values, _projection=projection)
+
+
+def _packed(array: Array | None) -> str | None:
+    return (
+        None if array is None else base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode()
+    )
+
+
+def _unpacked(text: str | None) -> Array | None:
+    return None if text is None else np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8")

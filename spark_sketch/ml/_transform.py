@@ -1,0 +1,152 @@
+"""Append a sketch column, in a vectorised UDF that also runs on a stream."""
+
+# No postponed annotations here: Spark reads the UDF's type hints to tell its kind.
+import pickle
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.ml.functions import array_to_vector
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.functions import pandas_udf
+
+from spark_sketch.core.errors import InputError
+from spark_sketch.core.projection import Projection
+from spark_sketch.core.sketches import Sketch
+from spark_sketch.data import arrow
+from spark_sketch.data.cleaning import check_feature_count, find_gaps
+from spark_sketch.data.columns import Column, Group, Kind
+from spark_sketch.data.selection import Schema
+from spark_sketch.engines import worker
+from spark_sketch.engines.handshake import executor_check
+from spark_sketch.engines.spark import describe_all, named
+
+
+@dataclass
+class Projector:
+    """Projects batches. Unless it is fitted, it builds its sketch for the length of the vectors that come."""
+
+    kind: str
+    k: int
+    seed: int
+    skip: bool
+    projection: Projection | None = None
+    is_fitted: bool = False
+
+    @classmethod
+    def fitted(cls, projection: Projection, skip: bool) -> "Projector":
+        """A projector for one projection."""
+        sketch = projection.sketch
+        return cls(sketch.kind, sketch.k, sketch.seed, skip, projection, True)
+
+    def for_width(self, column: Column, p: int) -> Projection:
+        """The projection for vectors of length ``p``."""
+        if self.projection is not None and self.projection.sketch.p == p:
+            return self.projection
+        if self.projection is not None and self.is_fitted:
+            raise InputError(
+                f"Column {column.name!r} has length {p:,}, but the model was fitted on "
+                f"{self.projection.sketch.p:,}. Build the features as they were built for fitting."
+            )
+        check_feature_count(p, [column.name])
+        self.projection = Projection(Sketch.choose(self.kind, p, self.k, self.seed))
+        return self.projection
+
+    def project(self, column: Column, fields: pd.DataFrame) -> pd.Series:
+        """Project a batch of vectors, given by their fields. A skipped row becomes null."""
+        arrays = [pa.array(fields[field.name], field.type, from_pandas=True) for field in arrow.VECTOR_TYPE]
+        vectors = pa.StructArray.from_arrays(arrays, fields=list(arrow.VECTOR_TYPE), mask=arrays[0].is_null())
+        piece = arrow.to_piece(column.name, [vectors])
+        projection = self.projection if piece.width is None else self.for_width(column, piece.width)
+        gaps, names = find_gaps(Group((column,)), piece)
+        kept = np.ones(len(fields), dtype=bool)
+        if names and (projection is None or projection.fills is None):
+            if not self.skip:
+                raise InputError(
+                    f"Column {names[0]!r} has missing values (null or NaN). Fill them, or set "
+                    + (
+                        "missing='mean' or 'drop' and fit again."
+                        if self.is_fitted
+                        else "handleInvalid='skip'."
+                    )
+                )
+            kept, piece = ~gaps, piece.take(~gaps)
+        values = np.empty(0)
+        if projection is not None and kept.any():
+            rows, origin = projection.apply([piece], [projection.sketch.p], bool(names))
+            values = (rows + projection.of_row(origin)).ravel()
+        starts = pa.array(np.append(0, np.cumsum(kept)) * self.k, pa.int32(), mask=np.append(~kept, False))
+        return pa.ListArray.from_arrays(starts, pa.array(values)).to_pandas()
+
+
+def input_column(frame: DataFrame, name: str) -> Column:
+    """The vector or array column of this name."""
+    column = Schema(describe_all(frame)).numeric(name, "feature")
+    if column.kind is Kind.NUMBER:
+        raise InputError(f"Column {name!r} holds single numbers. Gather the features with a VectorAssembler.")
+    return column
+
+
+def append_sketch(frame: DataFrame, input_name: str, output_name: str, projector: Projector) -> DataFrame:
+    """Return ``frame`` with one more column, of vectors whose size is in its metadata."""
+    column = input_column(frame, input_name)
+    if output_name.lower() in (name.lower() for name in frame.columns):
+        raise InputError(f"The output column {output_name!r} already exists. Choose another outputCol.")
+    # What the schema shows to be wrong is refused now, and not later inside a job.
+    if column.width or not projector.is_fitted:
+        replace(projector).for_width(column, column.width or 1)
+
+    source = named(input_name)
+    if column.kind is Kind.ARRAY:
+        fields = F.struct(
+            F.when(source.isNotNull(), 1).cast("tinyint").alias("type"),
+            F.lit(None).cast("int").alias("size"),
+            F.lit(None).cast("array<int>").alias("indices"),
+            source.cast("array<double>").alias("values"),
+        )
+    else:
+        fields = F.unwrap_udt(source)
+    given, sketched = (f"{role}_{uuid.uuid4().hex}" for role in ("given", "sketched"))
+    # Spark 4.3 fails on a pandas UDF that sits directly on a Parquet scan with a vector column.
+    # Exploding a one-element array comes between them, and still lets filters reach the scan.
+    frame = frame.select("*", F.explode(F.array(fields)).alias(given))
+    udf = _udf(column, projector)
+    if projector.skip:
+        # Were it deterministic, Spark would run the UDF once for the filter and again for the output.
+        frame = frame.withColumn(sketched, udf.asNondeterministic()(given)).where(F.col(sketched).isNotNull())
+    else:
+        frame = frame.withColumn(sketched, udf(given))
+    vector = array_to_vector(F.col(sketched)).alias(
+        output_name, metadata={"ml_attr": {"num_attrs": projector.k}}
+    )
+    return frame.select("*", vector).drop(given, sketched)
+
+
+def project_batches(token: str, payload: bytes, batches: Iterable[pd.DataFrame]) -> Iterator[pd.Series]:
+    """Run on an executor, once the handshake has passed."""
+    column, projector = worker.load(token, lambda: payload)
+    return (projector.project(column, batch) for batch in batches)
+
+
+def _udf(column: Column, projector: Projector) -> Any:
+    check, module, token, payload = (
+        executor_check(),
+        __name__,
+        uuid.uuid4().hex,
+        pickle.dumps((column, projector)),
+    )
+
+    # Spark pickles this by value. It must reach the package by name only, to be able to report its absence.
+    def sketch(batches: Iterator[pd.DataFrame]) -> Iterator[pd.Series]:
+        import importlib
+
+        if problem := check():
+            raise RuntimeError(problem)
+        yield from importlib.import_module(module).project_batches(token, payload, batches)
+
+    return pandas_udf(sketch, "array<double>")  # type: ignore[call-overload]
