@@ -100,3 +100,10 @@ def run_process(*command, env=None, **options):
     return subprocess.run(
         arguments, env=inherited | (env or {}), capture_output=True, text=True, timeout=400, **options
     )
+
+
+def packed(frame):
+    """The frame with x0, x1, ... as one array column, which Spark plans much faster."""
+    return frame.drop(columns=frame.filter(regex=r"^x\d+$").columns).assign(
+        features=features_of(frame).tolist()
+    )

@@ -6,8 +6,9 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
-from spark_sketch.core.options import CALIBRATIONS, MISSING_POLICIES, SKETCHES, Options
+from spark_sketch.core.options import CALIBRATIONS, METHODS, MISSING_POLICIES, SKETCHES, Options
 from spark_sketch.data.files.request import FORMATS
+from spark_sketch.data.selection import Roles
 
 SWITCH = argparse.BooleanOptionalAction
 
@@ -38,23 +39,27 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     add("--features", **names, help="names or globs; default: 'features', or every other numeric column")  # type: ignore[arg-type]
     add("--covariates", **names, help="columns held fixed")  # type: ignore[arg-type]
     add("--weight", metavar="COLUMN", help="precision weights")
-    add("--k", type=width, metavar="N", help="the sketch's width; default: auto")
+    add("--cluster", metavar="COLUMN", help="marks rows that may depend on each other; implies robust")
+    add("--method", choices=METHODS, help="the sketched F-test, or the adaptive test; default: f")
+    add("--k", type=width, metavar="N", help="the sketch's width, or 'intrinsic'; default: auto")
     add("--seed", type=int, metavar="N", help="the sketch's seed; default: 0")
     add("--sketch", choices=SKETCHES, help="default: auto")
     add("--intercept", action=SWITCH, help="fit a constant term; default: on")
     add("--standardize", action=SWITCH, help="scale features to unit variance; default: on")
     add("--missing", choices=MISSING_POLICIES, help="default: mean")
-    add("--calibration", choices=CALIBRATIONS, help="default: normal")
+    add("--calibration", choices=CALIBRATIONS, help="default: normal for f, auto for adaptive")
+    add("--resamples", type=int, metavar="N", help="sign flips for the robust calibration; default: 999")
 
 
-def add_output(parser: argparse.ArgumentParser, output_help: str) -> None:
+def add_output(parser: argparse.ArgumentParser, output_help: str | None) -> None:
     """Where the outcome goes, and the settings file."""
     add = parser.add_argument_group("output").add_argument
     add(
         "--alpha", type=float, metavar="LEVEL", help="the rate of false alarms that you accept; default: 0.05"
     )
     add("--json", action=SWITCH, help="print JSON, and nothing else, on standard output")
-    add("--output", metavar="FILE", help=output_help)
+    if output_help:
+        add("--output", metavar="FILE", help=output_help)
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
 
 
@@ -75,8 +80,21 @@ def width(text: str) -> int | str:
 
 def options_from(settings: dict[str, Any]) -> Options:
     """The test's options among the settings."""
-    return Options(
-        **{field.name: settings[field.name] for field in fields(Options) if field.name in settings}
+    names = [field.name for field in fields(Options) if field.name != "method"]
+    return Options.given(
+        settings.get("method", "f"), {name: settings[name] for name in names if name in settings}
+    )
+
+
+def roles_from(settings: dict[str, Any], label: Any) -> Roles:
+    """The columns' parts among the settings."""
+    return Roles(
+        label,
+        **{
+            name: settings[name]
+            for name in ("features", "covariates", "weight", "cluster", "by")
+            if name in settings
+        },
     )
 
 

@@ -84,7 +84,8 @@ def _request(runtime: Runtime) -> tuple[FileRequest, Path | None]:
     settings = runtime.settings
     given: dict[str, Any] = {f.name: settings[f.name] for f in fields(FileRequest) if f.name in settings}
     given |= {key: tuple(value) for key, value in given.items() if isinstance(value, list)}
-    request = FileRequest(settings["input"], **given)
+    compared = " ".join([settings.get("where", ""), settings.get("cluster", ""), *settings.get("by", ())])
+    request = FileRequest(settings["input"], **given, compared=compared)
     local = local_path(request.path)
     on_cluster = any(not str(settings.get(key, "local")).startswith("local") for key in ("master", "remote"))
     if local and not local.exists() and not (glob.has_magic(request.path) or on_cluster or runtime.submitted):
@@ -125,7 +126,7 @@ def _format_of(path: str, local: Path | None) -> str:
 
 def _check_filter_columns(loaded: Loaded, where: str) -> None:
     for name, defect in loaded.defects.items():
-        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", where, re.IGNORECASE):
+        if FileRequest("", compared=where).compares(name):
             raise InputError(defect)
 
 

@@ -9,11 +9,11 @@ import traceback
 from collections.abc import Sequence
 
 from spark_sketch._version import __version__
-from spark_sketch.cli import settings, testing
+from spark_sketch.cli import planning, settings, simulating, testing
 from spark_sketch.cli.runtime import Runtime, SetupError
 from spark_sketch.core.errors import ExecutorError, InputError
 
-_COMMANDS = {"test": testing}
+_COMMANDS = {"test": testing, "power": planning, "simulate": simulating}
 _BAD_INPUT, _FAILURE = 2, 1
 
 
@@ -37,8 +37,9 @@ def main(argv: Sequence[str] | None = None, *, submitted: bool = False) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not cost the result
 
     try:
-        flags = settings.merged(parsers[name], flags)
-        with Runtime(flags, submitted) as runtime:
+        given = {key: value for key, value in flags.items() if value is not None}
+        flags = settings.merged(parsers[name], dict(given))
+        with Runtime(flags, given, submitted) as runtime:
             _COMMANDS[name].run(runtime)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

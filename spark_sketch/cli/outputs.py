@@ -9,6 +9,7 @@ from typing import Any
 from spark_sketch.cli.inputs import spark_errors
 from spark_sketch.cli.runtime import Runtime
 from spark_sketch.engines.storage import local_path, write_bytes
+from spark_sketch.report import tables
 
 # These columns never change, so that old tables take new rows. Everything else is in the JSON of `result`.
 _RESULT_COLUMNS = {
@@ -72,3 +73,13 @@ def append(runtime: Runtime, frame: Any) -> None:
             frame.select([named(column) for column in columns]).write.insertInto(name)
         else:
             frame.write.mode("append").saveAsTable(name)
+
+
+def deliver_table(runtime: Runtime, table: Any, words: str) -> None:
+    """Print a pandas table, then write it and append it where the settings ask."""
+    records = tables.records(table)
+    show(runtime, words, records)
+    settings = runtime.settings
+    if "output" in settings:
+        is_json = settings["output"].lower().endswith(".json")
+        write_file(runtime, settings["output"], as_json(records) + "\n" if is_json else tables.as_csv(table))

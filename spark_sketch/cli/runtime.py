@@ -20,10 +20,14 @@ class SetupError(RuntimeError):
 
 
 class Runtime(ExitStack):
-    """Starts Spark on first use. A session that already exists is used as it is, and left running."""
+    """Starts Spark on first use. A session that already exists is used as it is, and left running.
 
-    def __init__(self, settings: dict[str, Any], submitted: bool):
+    ``overrides`` are those of the settings that came as flags.
+    """
+
+    def __init__(self, settings: dict[str, Any], overrides: dict[str, Any], submitted: bool):
         super().__init__()
+        self.overrides = overrides
         self.settings = settings
         self.submitted = submitted
         self.progress = self.enter_context(Progress(sys.stderr))

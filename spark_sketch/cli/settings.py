@@ -22,7 +22,6 @@ _ALTERNATIVES = (("input", "table"), ("master", "remote"))
 
 def merged(parser: argparse.ArgumentParser, flags: dict[str, Any]) -> dict[str, Any]:
     """The settings file's values, overridden by the flags that were given."""
-    flags = {key: value for key, value in flags.items() if value is not None}
     settings = load(flags.pop("config"), parser) if "config" in flags else {}
     for pair in _ALTERNATIVES:
         if any(key in flags for key in pair):
@@ -68,9 +67,17 @@ def _checked(action: argparse.Action, value: Any) -> Any:
         if not isinstance(value, bool):
             raise ValueError("write true or false, without quotes")
         return value
+    if action.dest == "design":
+        return _designs(value)
     if action.nargs in ("+", "*"):
         return [_single(action, item) for item in (value if isinstance(value, list) else [value])]
     return _single(action, value)
+
+
+def _designs(value: Any) -> list[dict[str, Any]]:
+    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
+        raise ValueError("start each design with a [[design]] heading")
+    return value
 
 
 def _single(action: argparse.Action, value: Any) -> Any:

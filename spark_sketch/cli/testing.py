@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import argparse
 
-from spark_sketch._f_test import run_f_test
+from spark_sketch._tests import run_test
 from spark_sketch.cli import flags, outputs
 from spark_sketch.cli.inputs import run_on_input
 from spark_sketch.cli.runtime import Runtime
 from spark_sketch.core.errors import InputError
 from spark_sketch.core.options import probability
-from spark_sketch.data.selection import Roles
 from spark_sketch.report.text import describe
 
 SUMMARY = "test whether the features, together, carry any signal about a label"
@@ -32,10 +31,8 @@ def run(runtime: Runtime) -> None:
         raise InputError("There is no label. Name the column to explain with --label.")
     options = flags.options_from(settings)
     alpha = probability("alpha", settings.get("alpha", 0.05))
-    roles = Roles(
-        settings["label"], settings.get("features"), settings.get("covariates", ()), settings.get("weight")
-    )
-    result = run_on_input(runtime, lambda data: run_f_test(data, roles, options))
+    roles = flags.roles_from(settings, settings["label"])
+    result = run_on_input(runtime, lambda data: run_test(data, roles, options))
 
     outputs.show(runtime, describe(result, alpha).plain(), result.to_dict())
     if "output" in settings:

@@ -36,3 +36,23 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     return f"Choose from {listed(list(by_folded.values()), 8)}."
+
+
+class Untestable(InputError):
+    """These rows allow no test. A scan reports the short ``status`` and goes on."""
+
+    def __init__(self, status: str, message: str):
+        super().__init__(status, message)
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+    @classmethod
+    def constant_features(cls, covariates: int) -> Untestable:
+        """The error for features that leave nothing to test."""
+        beyond = " beyond what the covariates explain" if covariates else ""
+        message = (
+            f"No feature varies{beyond}, so there is nothing to test. Check the features and any filter."
+        )
+        return cls("constant features", message)

@@ -9,6 +9,9 @@ from scipy.linalg import lapack
 
 from spark_sketch.core.blocks import Array
 
+# A spread this small beside the mean is rounding error, as in 0.1 against 0.3 - 0.2.
+ROUNDING = 4 * np.finfo(float).eps
+
 
 def triangular(rows: Array) -> Array:
     """R with R'R = rows'rows, by Householder QR. May overwrite ``rows``."""
@@ -60,9 +63,22 @@ class Moments:
             return other + self
         weight = self.weight + other.weight
         share = other.weight / weight
-        gap = (other.anchor - self.anchor) + (other.offset - self.offset)
+        gap = self.gap_to(other)
         stacked = np.vstack([self.factor, other.factor, np.sqrt(self.weight * share) * gap])
         return Moments(self.n + other.n, weight, self.anchor, self.offset + share * gap, triangular(stacked))
+
+    def gap_to(self, other: Moments) -> Array:
+        """The other's mean less this one's."""
+        return (other.anchor - self.anchor) + (other.offset - self.offset)
+
+    def centred(self, rows: Array) -> Array:
+        """``rows`` less the mean."""
+        return (rows - self.anchor) - self.offset
+
+    def columns(self, kept: Array) -> Moments:
+        """The moments of some of the columns."""
+        factor = triangular(self.factor[:, kept])
+        return Moments(self.n, self.weight, self.anchor[kept], self.offset[kept], factor)
 
     @property
     def mean(self) -> Array:

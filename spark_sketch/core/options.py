@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from spark_sketch.core.errors import InputError, listed
+from spark_sketch.core.errors import InputError, listed, suggestion
 
 AUTO_K = 256
 MAX_K = 8192
 MAX_FEATURES = 2**22
 MAX_COVARIATES = 4096
+MAX_LEVELS = 2000
+MAX_RESAMPLES = 10**6
 
-SKETCHES = ("auto", "gaussian", "sparse")
+METHODS = ("f", "adaptive")
+SKETCHES = ("auto", "gaussian", "sparse", "hadamard")
 MISSING_POLICIES = ("mean", "drop", "error")
-CALIBRATIONS = ("normal",)
+CALIBRATIONS = ("normal", "robust", "auto")
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -67,11 +70,14 @@ class Options:
     standardize: bool = True
     missing: str = "mean"
     calibration: str = "normal"
+    resamples: int = 999
+    method: str = "f"
+    clustered: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.k, str):
-            if self.k != "auto":
-                raise InputError(f"k must be 'auto' or a whole number, not {self.k!r}.")
+            if self.k not in ("auto", "intrinsic"):
+                raise InputError(f"k must be 'auto', 'intrinsic' or a whole number, not {self.k!r}.")
         else:
             object.__setattr__(self, "k", whole_number("k", self.k, 1))
         object.__setattr__(self, "seed", checked_seed(self.seed))
@@ -80,14 +86,31 @@ class Options:
         one_of("sketch", self.sketch, SKETCHES)
         one_of("missing", self.missing, MISSING_POLICIES)
         one_of("calibration", self.calibration, CALIBRATIONS)
+        one_of("method", self.method, METHODS)
+        object.__setattr__(self, "resamples", whole_number("resamples", self.resamples, 19))
+        if self.resamples > MAX_RESAMPLES:
+            raise InputError(f"resamples must be at most {MAX_RESAMPLES:,}, not {self.resamples:,}.")
+        if self.clustered:
+            object.__setattr__(self, "calibration", "robust")
+
+    @classmethod
+    def given(cls, method: str, values: Mapping[str, Any]) -> Options:
+        """A caller's keyword options. The calibration, unless one is given, is the method's default."""
+        known = [field.name for field in fields(cls) if field.name not in ("method", "clustered")]
+        for name in values:
+            if name not in known:
+                raise InputError(f"There is no option {name!r}. {suggestion(name, known)}")
+        return cls(method=method, **{"calibration": "auto" if method == "adaptive" else "normal", **values})
 
     @property
     def needs_profile(self) -> bool:
-        """Whether column means or scales must be known before the rows are sketched."""
-        return self.standardize or self.missing == "mean"
+        """Whether means, scales or residuals must be known before the rows are sketched."""
+        return self.standardize or self.missing == "mean" or self.calibration == "robust"
 
     def k_for(self, p: int, free_rows: int | None = None) -> int:
         """The sketch's width, given the rows left after the covariates, if these are known yet."""
         if isinstance(self.k, int):
             return min(self.k, p)
-        return min(p, AUTO_K) if free_rows is None else min(p, AUTO_K, free_rows // 2)
+        if free_rows is None or self.method == "adaptive":
+            return min(p, AUTO_K)
+        return min(p, AUTO_K, free_rows // 2)

@@ -1,4 +1,4 @@
-"""The profile pass: each feature's mean and spread, and the moments of covariates and label."""
+"""The profile pass: each feature's mean and spread."""
 
 from __future__ import annotations
 
@@ -8,10 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spark_sketch.core.blocks import Array, Block, Fold, Matrix
-from spark_sketch.core.moments import Moments, column_norms
-
-# A spread this small beside the mean is rounding error, as in 0.1 against 0.3 - 0.2.
-ROUNDING = 4 * np.finfo(float).eps
+from spark_sketch.core.moments import ROUNDING, column_norms
 
 
 @dataclass(frozen=True)
@@ -68,13 +65,23 @@ class ColumnStats:
 
 @dataclass(frozen=True)
 class Profile:
-    """Feature statistics by piece (None where all was null), and moments of [covariates | label]."""
+    """Feature statistics over ``n`` rows, by piece: None where all was null."""
 
     pieces: tuple[ColumnStats | None, ...]
-    fixed: Moments
+    n: int
 
     def _joined(self, field: str) -> Array:
         return np.concatenate([getattr(piece, field) for piece in self.pieces])
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The pieces' widths."""
+        return tuple(len(piece.count) if piece else 0 for piece in self.pieces)
+
+    @property
+    def spreads(self) -> Array:
+        """Each filled feature's standard deviation."""
+        return self._joined("norm") / np.sqrt(max(self.n - 1, 1))
 
     @property
     def counts(self) -> Array:
@@ -91,8 +98,7 @@ class Profile:
 
         A constant gets 0 beside an intercept. Without one it is a real regressor, and is scaled to 1.
         """
-        size = np.abs(self.means)
-        spread = self._joined("norm") / np.sqrt(max(self.fixed.n - 1, 1))
+        size, spread = np.abs(self.means), self.spreads
         unit = np.where(spread > ROUNDING * size, spread, 0.0 if intercept else size)
         return np.divide(1.0, unit, out=np.zeros_like(unit), where=unit >= np.finfo(float).tiny)
 
@@ -105,8 +111,8 @@ class ProfileFold(Fold[Block, Profile]):
             None if piece.width is None else ColumnStats.of(piece.values, item.has_gaps)
             for piece in item.features
         )
-        return Profile(pieces, Moments.of(np.column_stack([item.covariates, item.label]), item.weight))
+        return Profile(pieces, len(item))
 
     def merge(self, a: Profile, b: Profile) -> Profile:
         pieces = tuple(x + y if x and y else x or y for x, y in zip(a.pieces, b.pieces, strict=True))
-        return Profile(pieces, a.fixed + b.fixed)
+        return Profile(pieces, a.n + b.n)

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from spark_sketch.core.blocks import Array
-from spark_sketch.core.moments import Moments, column_norms
-from spark_sketch.core.profile import ROUNDING
+from spark_sketch.core.moments import ROUNDING, Moments, column_norms
 
 # For unit-length columns. Exact collinearity leaves about 1e-15, and NIST's Filip, of full rank, 8e-10.
 RANK_TOLERANCE = 1e-11
@@ -21,7 +20,8 @@ class Adjusted:
     """Features and label once the covariates and intercept are regressed out, as a few equivalent rows.
 
     Each column is divided by its length before the adjustment, kept in ``lengths`` with the label's last.
-    A residual of the label shorter than ``noise`` is rounding error.
+    A residual of the label shorter than ``noise`` is rounding error. ``covariates @ to_basis`` is an
+    orthonormal basis of the covariates, and ``removed`` holds the columns' coordinates in it.
     """
 
     features: Array
@@ -29,6 +29,18 @@ class Adjusted:
     lengths: Array
     free_rows: int
     noise: float
+    to_basis: Array
+    removed: Array
+
+    @property
+    def direction(self) -> Array:
+        """The label's residual, at unit length."""
+        return self.label / np.linalg.norm(self.label)
+
+    def residual_sums(self, covariate_sums: Array, sums: Array) -> Array:
+        """Given v'covariates and v'[features | label] for some v, return v'[adjusted features | label]."""
+        width = sums.shape[1]
+        return _divided(sums, self.lengths[:width]) - covariate_sums @ self.to_basis @ self.removed[:, :width]
 
     @property
     def label_is_constant(self) -> bool:
@@ -49,6 +61,7 @@ class Fit:
     residual: float
     df_num: int
     df_den: int
+    to_axes: Array
 
     @property
     def statistic(self) -> float:
@@ -63,15 +76,20 @@ class Fit:
         return self.explained / (self.explained + self.residual)
 
 
-def basis(columns: Array) -> Array:
-    """An orthonormal basis for the span of columns that are at most of unit length."""
+def basis(columns: Array) -> tuple[Array, Array]:
+    """An orthonormal basis for columns of at most unit length, and the W with ``columns @ W`` equal to it."""
     if columns.size == 0:
-        return np.empty((len(columns), 0))
+        return np.empty((len(columns), 0)), np.empty((columns.shape[1], 0))
     try:
-        left, singular, _ = linalg.svd(columns, full_matrices=False)
+        left, singular, right = linalg.svd(columns, full_matrices=False, check_finite=False)
     except linalg.LinAlgError:  # the fast driver occasionally fails to converge
-        left, singular, _ = linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
-    return left[:, singular > RANK_TOLERANCE]
+        left, singular, right = linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
+    kept = singular > RANK_TOLERANCE
+    return left[:, kept], right[kept].T / singular[kept]
+
+
+def _divided(columns: Array, lengths: Array) -> Array:
+    return np.divide(columns, lengths, out=np.zeros(columns.shape), where=lengths > 0)
 
 
 def adjust(moments: Moments, q: int, intercept: bool) -> Adjusted:
@@ -80,21 +98,26 @@ def adjust(moments: Moments, q: int, intercept: bool) -> Adjusted:
     lengths = column_norms(design)
     rounding = ROUNDING * np.sqrt(moments.weight) * np.abs(moments.mean)
     lengths[lengths <= rounding] = 0.0
-    unit = np.divide(design, lengths, out=np.zeros_like(design), where=lengths > 0)
+    unit = _divided(design, lengths)
     # The design is triangular, so the covariates live in its first q rows.
-    fixed = basis(unit[:q, :q])
+    fixed, weights = basis(unit[:q, :q])
     rest = unit[:, q:]
-    rest[:q] -= fixed @ (fixed.T @ rest[:q])
+    removed = fixed.T @ rest[:q]
+    rest[:q] -= fixed @ removed
     noise = _FIT_TOLERANCE + (rounding[-1] / lengths[-1] if lengths[-1] else 0.0)
     free_rows = moments.n - fixed.shape[1] - intercept
-    return Adjusted(rest[:, :-1], rest[:, -1], lengths[q:], free_rows, noise)
+    return Adjusted(
+        rest[:, :-1], rest[:, -1], lengths[q:], free_rows, noise, _divided(weights.T, lengths[:q]).T, removed
+    )
 
 
 def fit(adjusted: Adjusted) -> Fit:
     """Regress the label on the features."""
-    axes = basis(adjusted.features)
+    axes, weights = basis(adjusted.features)
     along = axes.T @ adjusted.label
     residual = float(np.linalg.norm(adjusted.label - axes @ along))
     rank = axes.shape[1]
     perfect = residual <= adjusted.noise
-    return Fit(float(along @ along), 0.0 if perfect else residual**2, rank, adjusted.free_rows - rank)
+    return Fit(
+        float(along @ along), 0.0 if perfect else residual**2, rank, adjusted.free_rows - rank, weights
+    )

@@ -11,20 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from spark_sketch.core.blocks import Array, Matrix
+from spark_sketch.core.blocks import Array, Matrix, dense
 from spark_sketch.core.errors import InputError
+from spark_sketch.core.hadamard import Hadamard
 from spark_sketch.core.options import AUTO_K, MAX_K
 
 SKETCH_FORMAT = 1
 _AUTO_GAUSSIAN_ENTRIES = 2**24
 _MAX_GAUSSIAN_ENTRIES = 2**28
 _SPARSE_BANDS = 8
-_FAMILIES = {"gaussian": 0, "sparse": 1}
+_FAMILIES = {"gaussian": 0, "sparse": 1, "hadamard": 2}
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """The recipe for a p x k matrix: "gaussian", "sparse", or "identity" when nothing is sketched."""
+    """The recipe for a p x k matrix: its kind is "identity" when nothing is sketched."""
 
     kind: str
     p: int
@@ -46,15 +47,27 @@ class Sketch:
         return cls(kind, p, k, seed)
 
     def matrix(self) -> Matrix:
-        """Build the matrix: dense when Gaussian, CSR otherwise."""
+        """Build the matrix: an ndarray, a CSR array, or a `Hadamard` that acts as one."""
         if self.kind == "identity":
             return sparse.csr_array(sparse.identity(self.p, format="csr"))
-        return self._gaussian() if self.kind == "gaussian" else self._sparse_sign()
+        return {"gaussian": self._gaussian, "sparse": self._sparse_sign, "hadamard": self._hadamard}[
+            self.kind
+        ]()
 
-    def _bits(self, stream: int) -> Array:
+    @property
+    def is_nested(self) -> bool:
+        """Whether its first columns are the narrower sketch of the same seed."""
+        return self.kind in ("gaussian", "hadamard")
+
+    @property
+    def row_energy(self) -> float:
+        """The expected squared length of a row."""
+        return {"identity": 1, "sparse": min(_SPARSE_BANDS, self.k)}.get(self.kind, self.k)
+
+    def _bits(self, stream: int, count: int | None = None) -> Array:
         # NumPy freezes a bit generator's raw output, but not Generator's methods.
         key = np.array([self.seed % 2**64, _FAMILIES[self.kind] << 32 | stream], dtype=np.uint64)
-        return np.random.Philox(key=key).random_raw(self.p)
+        return np.random.Philox(key=key).random_raw(count or self.p)
 
     def _gaussian(self) -> Array:
         # One stream a column, so that an entry depends on neither p nor k.
@@ -78,8 +91,16 @@ class Sketch:
         starts = np.arange(0, self.p * bands + 1, bands, dtype=np.int32)
         return sparse.csr_array((signs.ravel(), columns.ravel(), starts), shape=(self.p, self.k))
 
+    def _hadamard(self) -> Hadamard:
+        # Columns that differ in their top bit alone agree on the first `half` rows, and are nearly
+        # collinear when p is just above that. So each low part is used once before any is used twice.
+        half = 1 << (self.p.bit_length() - 1)
+        low = np.argsort(self._bits(1, half), kind="stable")[: self.k]
+        first = low + half * (self._bits(2, len(low)) & np.uint64(1)).astype(np.int64)
+        columns = np.resize(np.concatenate([first, first ^ half]), self.k)
+        return Hadamard(1.0 - 2.0 * (self._bits(0) & np.uint64(1)), columns)
+
 
 def fingerprint() -> list[float]:
     """Entries of each recipe, to compare between the driver and an executor."""
-    matrices = [Sketch(kind, 5, 24, 1).matrix() for kind in _FAMILIES]
-    return np.concatenate([(m.toarray() if sparse.issparse(m) else m).ravel() for m in matrices]).tolist()
+    return np.concatenate([dense(Sketch(kind, 5, 12, 1).matrix()).ravel() for kind in _FAMILIES]).tolist()

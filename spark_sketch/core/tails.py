@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from scipy import special
 
@@ -29,3 +30,14 @@ def _log_beta_tail(a: float, b: float, odds: float) -> float:
         fraction = 1 + odd / (1 + even / fraction)
     log_kernel = -a * math.log1p(odds) - b * math.log1p(1 / odds)
     return log_kernel - math.log(a) - float(special.betaln(a, b)) - math.log(fraction)
+
+
+def f_log_tail(share: float, df_num: float, free_rows: float) -> float:
+    """The base-10 log of the chance that ``df_num`` random directions explain more than ``share``."""
+    share = min(share, 1 - 1e-16)
+    return f_tail(share / (1 - share) * (free_rows - df_num) / df_num, df_num, free_rows - df_num)[1]
+
+
+def share_exceeded(chance: Any, df_num: Any, free_rows: float) -> Any:
+    """The share that ``df_num`` random directions exceed with this chance."""
+    return 1 - special.betaincinv((free_rows - df_num) / 2, df_num / 2, chance)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from spark_sketch.core.blocks import Array, Matrix, Piece
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.cleaning import RawBlock, ragged
 from spark_sketch.data.columns import Column, Group, Kind
+from spark_sketch.data.keys import as_text
+from spark_sketch.data.selection import Selection
 
 # How Spark stores an MLlib vector. Type 0 is sparse; type 1 is dense and has only values.
 VECTOR_TYPE = pa.struct(
@@ -28,7 +31,8 @@ _BLOCK_BYTES = 2**24
 
 def block_rows(bytes_per_row: float) -> int:
     """Rows in a block: enough for BLAS to run at speed, few enough that copies stay small."""
-    return int(np.clip(_BLOCK_BYTES / max(bytes_per_row, 1), 32, 10_000))
+    rows = _BLOCK_BYTES / max(bytes_per_row, 1)
+    return int(np.clip(max(rows, min(4 * rows, 256)), 8, 10_000))
 
 
 def describe(name: str, position: int, dtype: pa.DataType) -> Column:
@@ -41,8 +45,10 @@ def describe(name: str, position: int, dtype: pa.DataType) -> Column:
     if pa.types.is_struct(dtype) and [field.name for field in dtype] == VECTOR_FIELDS:
         return Column(name, position, Kind.VECTOR, "vectors")
     if pa.types.is_dictionary(dtype):
-        return Column(name, position, Kind.OTHER, "categories")
-    return Column(name, position, Kind.OTHER, "text" if "string" in str(dtype) else str(dtype))
+        return Column(name, position, Kind.TEXT, "categories")
+    if str(dtype) in ("string", "large_string", "string_view"):
+        return Column(name, position, Kind.TEXT, "text")
+    return Column(name, position, Kind.OTHER, str(dtype))
 
 
 def describe_all(schema: pa.Schema) -> list[Column]:
@@ -51,23 +57,39 @@ def describe_all(schema: pa.Schema) -> list[Column]:
 
 
 def raw_blocks(
-    batch: pa.RecordBatch, groups: Sequence[Group], sources: Sequence[Sequence[int]]
+    batches: Iterable[pa.RecordBatch],
+    selection: Selection,
+    sources: Sequence[Sequence[int]],
+    partition: int = 0,
 ) -> Iterator[RawBlock]:
-    """Cut a batch into blocks. ``sources`` gives, for each group, the batch's columns that hold it."""
-    if not batch.num_rows:
-        return
-    step = block_rows(max(batch.nbytes / batch.num_rows, 8 * batch.num_columns))
-    for start in range(0, batch.num_rows, step):
-        columns = batch.slice(start, step).columns
-        yield [
-            to_piece(group.name, [columns[index] for index in source])
-            for group, source in zip(groups, sources, strict=True)
-        ]
+    """Cut batches into blocks. ``sources`` gives the batch's columns for each group, then each key."""
+    groups, place = selection.groups, partition << 40
+    for batch in batches:
+        step = block_rows(max(batch.nbytes / max(batch.num_rows, 1), least_row_bytes(selection)))
+        for start in range(0, batch.num_rows, step):
+            columns = batch.slice(start, step).columns
+            pieces = [
+                to_piece(group, [columns[at] for at in source])
+                for group, source in zip(groups, sources, strict=False)
+            ]
+            keys = [columns[source[0]] for source in sources[len(groups) :]]
+            yield RawBlock(pieces, keys, np.arange(place, place + len(columns[0]), dtype=np.uint64))
+            place += len(columns[0])
 
 
-def to_piece(name: str, arrays: Sequence[pa.Array]) -> Piece:
-    """Convert a run of scalar arrays, or one array of lists or vectors."""
-    first = arrays[0]
+def least_row_bytes(selection: Selection) -> int:
+    """What a row takes as doubles, leaving out arrays and vectors."""
+    return 8 * sum(group.width or 0 for group in selection.groups if group.kind in (Kind.NUMBER, Kind.TEXT))
+
+
+def to_piece(group: Group, arrays: Sequence[pa.Array]) -> Piece:
+    """Convert a run of scalar arrays, or one array of text, lists or vectors."""
+    first, name, column = arrays[0], group.name, group.columns[0]
+    if group.kind is Kind.TEXT:
+        return Piece(_coded(column, first))
+    if column.spelling is not None:
+        cells = first.flatten() if _is_list(first.type) else first
+        return Piece(_floats(column.spelling.quick_numbers(cells)).reshape(len(first), -1))
     if _is_number(first.type):
         return Piece(np.array([_floats(array) for array in arrays]).T)
     present = None
@@ -89,6 +111,22 @@ def canonical(matrix: Matrix) -> Matrix:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def _coded(column: Column, values: pa.Array) -> Array:
+    """Text as its level's number, or as a 0/1 column for each level. NaN where it is null."""
+    text = as_text(values)
+    codes = pc.index_in(text, pa.array(column.levels, text.type))
+    if codes.null_count > text.null_count:
+        unknown = text.filter(pc.and_(codes.is_null(), text.is_valid()))[0].as_py()
+        raise InputError(
+            f"Column {column.name!r} has the value {unknown!r}, which was not there when its levels were "
+            "found. Filter it out, or start again from rows that have every level."
+        )
+    numbers = _floats(codes)[:, None]
+    if not column.dummies:
+        return numbers
+    return np.where(np.isnan(numbers), np.nan, numbers == np.arange(len(column.levels)))
 
 
 def _vectors(name: str, vectors: pa.StructArray) -> Matrix:
@@ -129,6 +167,8 @@ def _lengths(lists: pa.Array) -> Array:
 def _floats(array: pa.Array) -> Array:
     if pa.types.is_float16(array.type):  # Arrow 14 has no cast for half floats
         return array.to_numpy(zero_copy_only=False).astype(float)
+    if pa.types.is_decimal(array.type):  # Arrow's direct cast can miss the nearest double
+        array = array.cast(pa.string())
     if not pa.types.is_float64(array.type):
         array = array.cast(pa.float64(), safe=False)
     return array.to_numpy(zero_copy_only=False)

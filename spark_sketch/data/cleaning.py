@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeAlias
+from typing import Any, Generic
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +13,26 @@ from spark_sketch.core.blocks import Array, Block, Fold, Matrix, Piece, State, d
 from spark_sketch.core.errors import InputError, counted, listed
 from spark_sketch.core.options import MAX_COVARIATES, MAX_FEATURES
 from spark_sketch.data.columns import Group
+from spark_sketch.data.keys import hashed
 from spark_sketch.data.selection import Selection
-
-# One piece for each of `Selection.groups`.
-RawBlock: TypeAlias = Sequence[Piece]
 
 # Larger values would overflow once they are projected and summed.
 _LARGEST = 1e290
 _NAMES_KEPT = 6
+
+
+@dataclass(frozen=True)
+class RawBlock:
+    """A piece for each of `Selection.groups`, an Arrow array for each of its keys, and the rows' places."""
+
+    pieces: Sequence[Piece]
+    keys: Sequence[Any]
+    places: Array
+
+    def take(self, rows: slice | Array) -> RawBlock:
+        """Select rows by a slice or by positions."""
+        keys = [key[rows] if isinstance(rows, slice) else key.take(rows) for key in self.keys]
+        return RawBlock([piece.take(rows) for piece in self.pieces], keys, self.places[rows])
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,10 @@ class Scanned(Generic[State]):
 
 
 class CleaningFold(Fold[RawBlock, Scanned[State]]):
-    """Feed ``inner`` with checked blocks. ``widths`` are those found by an earlier pass, if any."""
+    """Feed ``inner`` with checked blocks. ``widths`` are those found by an earlier pass, if any.
+
+    When ``lenient``, missing features and labels stay in the block, for a scan to treat test by test.
+    """
 
     def __init__(
         self,
@@ -76,7 +91,9 @@ class CleaningFold(Fold[RawBlock, Scanned[State]]):
         selection: Selection,
         missing: str,
         widths: tuple[int | None, ...] | None = None,
+        lenient: bool = False,
     ):
+        self.lenient = lenient
         self.inner = inner
         self.selection = selection
         self.missing = missing
@@ -86,13 +103,26 @@ class CleaningFold(Fold[RawBlock, Scanned[State]]):
         self.inner.prepare()
 
     def of(self, item: RawBlock) -> Scanned[State]:
-        widths = self._agreed(self.widths, [piece.width for piece in item])
+        cleaned = self.clean(item)
+        return Scanned(cleaned.tally, cleaned.widths, self.inner.of(cleaned.state) if cleaned.state else None)
+
+    def seal(self, state: Scanned[State]) -> Scanned[State]:
+        return state if state.state is None else replace(state, state=self.inner.seal(state.state))
+
+    def clean(self, item: RawBlock) -> Scanned[Block]:
+        """Check one block and apply the policy."""
+        widths = self._agreed(self.widths, [piece.width for piece in item.pieces])
         check_limits(self.selection, widths)
-        pieces = [replace(piece, values=piece.values.astype(float, copy=False)) for piece in item]
         features = len(self.selection.features)
-        pieces[features:] = [replace(piece, values=dense(piece.values)) for piece in pieces[features:]]
-        block, tally = self._clean(pieces)
-        return Scanned(tally, widths, self.inner.of(block) if block else None)
+        pieces = [
+            Piece(
+                (piece.values if index < features else dense(piece.values)).astype(float, copy=False),
+                piece.present,
+            )
+            for index, piece in enumerate(item.pieces)
+        ]
+        block, tally = self._clean(replace(item, pieces=pieces))
+        return Scanned(tally, widths, block)
 
     def merge(self, a: Scanned[State], b: Scanned[State]) -> Scanned[State]:
         widths = self._agreed(a.widths, b.widths)
@@ -105,40 +135,45 @@ class CleaningFold(Fold[RawBlock, Scanned[State]]):
                 raise ragged(group.name, x, y)
         return tuple(y if x is None else x for x, y in zip(a, b, strict=True))
 
-    def _clean(self, pieces: list[Piece]) -> tuple[Block | None, Tally]:
-        groups, features = self.selection.groups, len(self.selection.features)
+    def _clean(self, raw: RawBlock) -> tuple[Block | None, Tally]:
+        selection = self.selection
+        features, labels = len(selection.features), len(selection.features) + len(selection.covariates)
         weightless = 0
-        if self.selection.weight is not None:
-            zero = _checked_weights(self.selection.weight, pieces[-1].values[:, 0]) == 0
+        if selection.weight is not None:
+            zero = _checked_weights(selection.weight, raw.pieces[-1].values[:, 0]) == 0
             weightless = int(zero.sum())
-            pieces = [piece.take(~zero) for piece in pieces] if weightless else pieces
+            raw = raw.take(np.flatnonzero(~zero)) if weightless else raw
 
-        keep = np.ones(len(pieces[-1].values), dtype=bool)
+        gaps = [find_gaps(group, piece) for group, piece in zip(selection.groups, raw.pieces, strict=True)]
+        units = raw.places
+        if selection.cluster is not None:
+            units, absent = hashed(raw.keys[-1])
+            gaps.append((absent, [selection.cluster.name] if absent.any() else []))
+        keep = np.ones(len(units), dtype=bool)
         culprits: list[str] = []
         has_gaps = False
-        for index, (group, piece) in enumerate(zip(groups, pieces, strict=True)):
-            rows, names = find_gaps(group, piece)
+        for index, (rows, names) in enumerate(gaps):
             if names and self.missing == "error":
                 raise InputError(
                     f"Column {names[0]!r} has missing values (null or NaN). Fill them, or use "
                     "missing='mean' or missing='drop'."
                 )
-            if names and self.missing == "mean" and index < features:
+            if names and index < features and (self.lenient or self.missing == "mean"):
                 has_gaps = True
-            elif names:
+            elif names and not (self.lenient and 0 <= index - labels < len(selection.labels)):
                 keep &= ~rows
                 culprits += names
         used = int(keep.sum())
         tally = Tally() + Tally(used, len(keep) - used, weightless, tuple(culprits))
         if not used:
             return None, tally
+        pieces = raw.pieces
         if used < len(keep):
-            pieces = [piece.take(keep) for piece in pieces]
-        fixed = [piece.values for piece in pieces[features:]]
-        weight = None if self.selection.weight is None else fixed.pop()[:, 0]
-        label = fixed.pop()[:, 0]
-        covariates = np.hstack([np.empty((used, 0)), *fixed])
-        return Block(tuple(pieces[:features]), covariates, label, weight, has_gaps), tally
+            pieces, units = [piece.take(keep) for piece in pieces], units[keep]
+        weight = None if selection.weight is None else pieces[-1].values[:, 0]
+        covariates = np.hstack([np.empty((used, 0)), *(piece.values for piece in pieces[features:labels])])
+        outcomes = np.hstack([piece.values for piece in pieces[labels : labels + len(selection.labels)]])
+        return Block(tuple(pieces[:features]), covariates, outcomes, weight, units, has_gaps), tally
 
 
 def ragged(name: str, one: int, other: int) -> InputError:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
+from typing import Any
 
 
 class Kind(Enum):
@@ -12,6 +14,7 @@ class Kind(Enum):
     NUMBER = "number"
     ARRAY = "array"
     VECTOR = "vector"
+    TEXT = "text"
     OTHER = "other"
 
 
@@ -29,6 +32,10 @@ class Column:
         The named slots of an MLlib vector, as (index, name).
     defect : str or None
         Why a column that looks numeric cannot be used. Such a column is never left out by default.
+    spelling : Spelling or None
+        How to read its numbers, when they arrive as text.
+    levels : tuple of str
+        A text column's distinct values, once found. With ``dummies`` each gets a 0/1 column.
     """
 
     name: str
@@ -38,11 +45,14 @@ class Column:
     width: int | None = None
     slots: tuple[tuple[int, str], ...] = ()
     defect: str | None = None
+    spelling: Any = None
+    levels: tuple[str, ...] = ()
+    dummies: bool = False
 
 
 @dataclass(frozen=True)
 class Group:
-    """The columns behind one piece of a block: a run of scalars, or one array or vector column."""
+    """The columns behind one piece of a block: a run of scalars, or one column of another kind."""
 
     columns: tuple[Column, ...]
 
@@ -63,6 +73,12 @@ class Group:
 
     def name_of(self, index: int) -> str:
         """The name of the value at ``index`` in a row."""
+        if self.kind is Kind.TEXT:
+            return self.name
         if self.kind is Kind.NUMBER:
             return self.columns[index].name
-        return f"{self.name}[{dict(self.columns[0].slots).get(index, index)}]"
+        return self._slot_names.get(index) or f"{self.name}[{index}]"
+
+    @cached_property
+    def _slot_names(self) -> dict[int, str]:
+        return dict(self.columns[0].slots)

@@ -27,9 +27,13 @@ def describe_all(frame: pd.DataFrame) -> list[Column]:
 
 def to_piece(frame: pd.DataFrame, group: Group) -> Piece:
     """Convert a group's columns, for all rows."""
-    part = frame.iloc[:, [column.position for column in group.columns]]
+    positions = [column.position for column in group.columns]
+    adjacent = positions == list(range(positions[0], positions[-1] + 1))
+    part = frame.iloc[
+        :, slice(positions[0], positions[-1] + 1) if adjacent else positions
+    ]  # a slice is no copy
     if group.kind is not Kind.NUMBER:
-        return arrow.to_piece(group.name, [nested_to_arrow(part.iloc[:, 0], group)])
+        return arrow.to_piece(group, [nested_to_arrow(part.iloc[:, 0], group)])
     dtypes = set(part.dtypes)
     if len(dtypes) == 1 and all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in dtypes):
         return Piece(part.to_numpy())
@@ -67,7 +71,7 @@ def _describe(frame: pd.DataFrame, name: str, position: int, dtype: Any) -> Colu
         return Column(name, position, Kind.NUMBER, "numbers")
     if not (isinstance(dtype, np.dtype) and dtype.kind == "O"):
         holds = {"category": "categories", "string": "text", "str": "text"}.get(dtype.name, dtype.name)
-        return Column(name, position, Kind.OTHER, holds)
+        return Column(name, position, Kind.TEXT if holds in ("text", "categories") else Kind.OTHER, holds)
     values = frame.iloc[:, position].dropna()
     inferred = pd.api.types.infer_dtype(values)
     if values.empty or inferred in _NUMERIC_OBJECTS:
@@ -77,7 +81,22 @@ def _describe(frame: pd.DataFrame, name: str, position: int, dtype: Any) -> Colu
         return Column(name, position, Kind.VECTOR, "vectors")
     if isinstance(first, list | tuple | np.ndarray) and not any(isinstance(item, str) for item in first[:1]):
         return Column(name, position, Kind.ARRAY, "arrays")
-    return Column(name, position, Kind.OTHER, "text" if inferred == "string" else f"{inferred} values")
+    if inferred.startswith("mixed") or inferred == "string":
+        return _describe_text(values, name, position, inferred)
+    return Column(name, position, Kind.OTHER, f"{inferred} values")
+
+
+def _describe_text(values: pd.Series, name: str, position: int, inferred: str) -> Column:
+    if inferred == "string":
+        return Column(name, position, Kind.TEXT, "text")
+    words = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
+    defect = None
+    if len(words) <= len(values) / 2:
+        stray = f"row {words.index[0]} has {words.iloc[0]!r:.40}" if len(words) else "some are stored as text"
+        defect = (
+            f"Column {name!r} holds numbers, but {stray}. Correct it, or convert it with pandas.to_numeric."
+        )
+    return Column(name, position, Kind.OTHER, "mixed values", defect=defect)
 
 
 def _floats(series: pd.Series) -> Any:

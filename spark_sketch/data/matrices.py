@@ -10,13 +10,19 @@ from scipy import sparse
 from spark_sketch.core.blocks import Matrix, Piece, dense
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.arrow import canonical
+from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column, Group, Kind
+from spark_sketch.data.keys import to_arrow
 from spark_sketch.data.selection import Roles, Selection
 
 
-def select(data: Any, roles: Roles) -> tuple[Selection, list[Piece]]:
-    """Check the arrays' shapes, and return them as a selection and its pieces."""
-    features = _numbers("data", data)
+def select(data: Any, roles: Roles) -> tuple[Selection, RawBlock]:
+    """Check the arrays' shapes, and return them as a selection and one block."""
+    if roles.several_labels:
+        raise InputError(
+            "A scan needs named columns. Put the matrix into a pandas DataFrame or an Arrow table."
+        )
+    features = numbers("data", data)
     if features.ndim != 2:
         raise InputError(
             f"data must be a table or a 2-D matrix, but its shape is {features.shape}. "
@@ -26,7 +32,7 @@ def select(data: Any, roles: Roles) -> tuple[Selection, list[Piece]]:
     chosen = _chosen_columns(roles.features, features.shape[1])
     if chosen is not None:
         features = features[:, chosen]
-    slots = () if chosen is None else tuple(enumerate(map(str, chosen)))
+    slots = () if chosen is None else tuple((at, f"data[{index}]") for at, index in enumerate(chosen))
     arrays = {"data": features}
     no_covariates = roles.covariates is None or (
         isinstance(roles.covariates, tuple | list) and not roles.covariates
@@ -47,8 +53,17 @@ def select(data: Any, roles: Roles) -> tuple[Selection, list[Piece]]:
             (Column(name, 0, kind, "numbers", array.shape[1], slots if name == "data" else ()),)
         )
     fixed = (groups["covariates"],) if "covariates" in groups else ()
-    selection = Selection((groups["data"],), fixed, groups["label"], groups.get("weight"))
-    return selection, [Piece(array) for array in arrays.values()]
+    cluster, keys = None, []
+    if roles.cluster is not None:
+        if isinstance(roles.cluster, str) or np.shape(roles.cluster) != (n,):
+            raise InputError(
+                f"With a matrix, cluster must be a 1-D array with a value for each of its {n:,} rows."
+            )
+        cluster, keys = Column("cluster", 0, Kind.OTHER, "keys"), [to_arrow("cluster", roles.cluster)]
+    selection = Selection((groups["data"],), fixed, (groups["label"],), groups.get("weight"), cluster)
+    return selection, RawBlock(
+        [Piece(array) for array in arrays.values()], keys, np.arange(n, dtype=np.uint64)
+    )
 
 
 def _chosen_columns(features: Any, p: int) -> Any:
@@ -65,7 +80,7 @@ def _chosen_columns(features: Any, p: int) -> Any:
 def _beside(name: str, values: Any, n: int) -> Matrix:
     if isinstance(values, str):
         raise InputError(f"A matrix has no column names: pass the {name} as an array, not as {values!r}.")
-    array = dense(_numbers(name, values))
+    array = dense(numbers(name, values))
     if array.ndim not in (1, 2) or len(array) != n:
         raise InputError(
             f"{name} has shape {array.shape}, but data has {n:,} rows. Give it one row for each."
@@ -73,7 +88,8 @@ def _beside(name: str, values: Any, n: int) -> Matrix:
     return array if array.ndim == 2 else array[:, None]
 
 
-def _numbers(name: str, values: Any) -> Matrix:
+def numbers(name: str, values: Any) -> Matrix:
+    """An argument as an array of real numbers, or as CSR if it is sparse."""
     try:
         if sparse.issparse(values):
             array = canonical(sparse.csr_array(values))

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from itertools import groupby
+from itertools import accumulate, groupby
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 from spark_sketch.core.errors import InputError, counted, listed, suggestion
 from spark_sketch.data.columns import Column, Group, Kind
 
 # What R, pandas and Spark call a saved row index.
 _ROW_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+_NESTED = ("array", "list", "large_list", "map", "struct", "mixed")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class Roles:
     features: Any = None
     covariates: Any = ()
     weight: Any = None
+    cluster: Any = None
+    by: Any = None
+    several_labels: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,33 @@ class Selection:
 
     features: tuple[Group, ...]
     covariates: tuple[Group, ...]
-    label: Group
-    weight: Group | None
+    labels: tuple[Group, ...] = ()
+    weight: Group | None = None
+    cluster: Column | None = None
+    by: tuple[Column, ...] = ()
     left_out: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        """Every group, in the order in which engines deliver them."""
-        return (*self.features, *self.covariates, self.label, *([self.weight] if self.weight else []))
+        """The groups that become numbers, in the order in which engines deliver them."""
+        return (*self.features, *self.covariates, *self.labels, *([self.weight] if self.weight else []))
 
+    @property
+    def keys(self) -> tuple[Column, ...]:
+        """The columns that engines deliver as they are."""
+        return (*self.by, *([self.cluster] if self.cluster else []))
 
-Chooser: TypeAlias = Callable[[Sequence[Column]], Selection]
+    @property
+    def label_names(self) -> list[str]:
+        """The labels' names."""
+        return [column.name for group in self.labels for column in group.columns]
+
+    def feature_names(self, widths: Sequence[int], indices: Iterable[int]) -> list[str]:
+        """The names of the features at these positions, given each feature group's width."""
+        starts = [0, *accumulate(widths)]
+        places = ((bisect(starts, index) - 1, int(index)) for index in indices)
+        return [self.features[group].name_of(index - starts[group]) for group, index in places]
 
 
 class Schema:
@@ -76,8 +96,17 @@ class Schema:
     def scalar(self, name: Any, role: str) -> Column:
         """The column of this name, which must hold one number a row."""
         column = self.numeric(_name(name, role), role)
-        if column.kind is not Kind.NUMBER:
-            raise InputError(f"The {role} column {name!r} holds {column.holds}. It needs one number a row.")
+        return _single(column, role)
+
+    def key(self, name: Any, role: str) -> Column:
+        """The column of this name, whose values are only compared."""
+        column = self.find(_name(name, role), role)
+        if column.defect:
+            raise InputError(column.defect)
+        if column.kind in (Kind.ARRAY, Kind.VECTOR) or column.holds.startswith(_NESTED):
+            raise InputError(
+                f"The {role} column {name!r} holds {column.holds}. It needs one plain value a row."
+            )
         return column
 
     def expand(self, names: Any, role: str, taken: dict[int, str]) -> tuple[list[Column], list[Column]]:
@@ -98,8 +127,9 @@ class Schema:
             if not matches:
                 raise InputError(f"No column matches {name!r}. {suggestion(name, self._by_name)}")
             for column in matches:
-                wanted = column.position not in taken and _is_candidate(column)
-                (chosen if wanted else passed).append(_usable(column, role) if wanted else column)
+                codable = role == "covariate" and column.kind is Kind.TEXT
+                wanted = column.position not in taken and (codable or _is_candidate(column))
+                (chosen if wanted else passed).append(self.numeric(column.name, role) if wanted else column)
         return chosen, passed
 
     def _split(self, name: str) -> list[str]:
@@ -110,68 +140,92 @@ class Schema:
 def select(columns: Sequence[Column], roles: Roles) -> Selection:
     """Give each column its part, or say what is wrong with the request."""
     schema = Schema(columns)
-    label = schema.scalar(roles.label, "label")
-    taken = {label.position: "label"}
+    by = [schema.key(name, "by") for name in _names(() if roles.by is None else roles.by, "by")]
+    cluster = None if roles.cluster is None else schema.key(roles.cluster, "cluster")
     weight = None if roles.weight is None else schema.scalar(roles.weight, "weight")
-    if weight == label:
-        raise InputError(f"{label.name!r} is both the label and the weight. Choose another weight column.")
-    covariates, passed = schema.expand(
-        () if roles.covariates is None else roles.covariates, "covariate", taken
-    )
+    # These are legitimate in another part too, but only when they are asked for by name.
+    aside = {column.position: column for column in (*by, cluster, weight) if column}
+
+    def expand(names: Any, role: str) -> tuple[list[Column], list[Column]]:
+        given = _names(names, role)
+        hidden = {at: "key" for at, column in aside.items() if column.name not in given}
+        return schema.expand(given, role, hidden | taken)
+
+    taken: dict[int, str] = {}
+    if roles.several_labels:
+        labels = [_single(column, "label") for column in dict.fromkeys(expand(roles.label, "label")[0])]
+        if not labels:
+            raise InputError("There is no label. Name one or more numeric columns.")
+    else:
+        labels = [schema.scalar(roles.label, "label")]
+    if weight in labels:
+        raise InputError(f"{roles.weight!r} is both the label and the weight. Choose another weight column.")
+    taken |= {column.position: "label" for column in labels}
+    covariates, passed = expand(() if roles.covariates is None else roles.covariates, "covariate")
     taken |= {column.position: "covariate" for column in covariates}
 
-    expected: list[Column] = []
     if roles.features is not None:
-        names = _names(roles.features, "feature")
-        # A weight is a legitimate feature, but only when it is asked for by name.
-        if weight is not None and weight.name not in names:
-            taken[weight.position] = "weight"
-        features, skipped = schema.expand(names, "feature", taken)
-        expected = [column for column in skipped if column.position in taken]
-        passed += [column for column in skipped if column.position not in taken]
+        features, skipped = expand(roles.features, "feature")
+        passed += skipped
     else:
-        others = [column for column in columns if column.position not in taken and column != weight]
+        others = [
+            column for column in columns if column.position not in taken and column.position not in aside
+        ]
         features = _default_features(schema, others)
         chosen = {column.position for column in features}
-        rest = [column for column in others if column.position not in chosen]
-        # Beside an assembled vector the other columns are usually its inputs: list them, but do not warn.
-        (expected if [column.name for column in features] == ["features"] else passed).extend(rest)
+        passed += [column for column in others if column.position not in chosen]
+    # Beside an assembled vector the other columns are usually its inputs: list them, but do not warn.
+    assembled = roles.features is None and [column.name for column in features] == ["features"]
+    unexpected = [c for c in passed if not assembled and c.position not in taken and c.position not in aside]
     if not features:
         found = f" (left out: {listed([column.name for column in passed])})" if passed else ""
         raise InputError(
             f"There is no numeric feature column to test{found}. Name the features, or add some."
         )
-    _check_label_is_not_assembled(label, features)
+    for label in labels:
+        _check_label_is_not_assembled(label, features)
     return Selection(
-        _grouped(features),
-        _grouped(covariates),
-        Group((label,)),
+        grouped(features),
+        grouped(covariates),
+        grouped(labels),
         None if weight is None else Group((weight,)),
-        tuple(column.name for column in passed + expected),
-        _left_out_warning(passed),
+        cluster,
+        tuple(dict.fromkeys(by)),
+        tuple(column.name for column in passed),
+        _left_out_warning(unexpected),
     )
 
 
 def _default_features(schema: Schema, others: list[Column]) -> list[Column]:
     if any(column.name == "features" for column in others):
         return [schema.numeric("features", "feature")]
-    candidates = [_usable(column, "feature") for column in others if _is_candidate(column)]
+    candidates = [schema.numeric(column.name, "feature") for column in others if _is_candidate(column)]
     scalars = [column for column in candidates if column.kind is Kind.NUMBER]
     return scalars or (candidates if len(candidates) == 1 else [])
 
 
 def _is_candidate(column: Column) -> bool:
-    return (column.kind is not Kind.OTHER or bool(column.defect)) and not _ROW_INDEX.fullmatch(column.name)
+    return (column.kind not in (Kind.TEXT, Kind.OTHER) or bool(column.defect)) and not _ROW_INDEX.fullmatch(
+        column.name
+    )
 
 
 def _usable(column: Column, role: str) -> Column:
     if column.defect:
         raise InputError(column.defect)
-    if column.kind is Kind.OTHER:
+    if column.kind is Kind.OTHER or (column.kind is Kind.TEXT and role not in ("label", "covariate")):
         raise InputError(
             f"The {role} column {column.name!r} holds {column.holds}, not numbers. "
             "Cast it to a number or encode it as 0/1 columns"
             + ("." if role == "label" else ", or leave it out.")
+        )
+    return column
+
+
+def _single(column: Column, role: str) -> Column:
+    if column.kind in (Kind.ARRAY, Kind.VECTOR):
+        raise InputError(
+            f"The {role} column {column.name!r} holds {column.holds}. It needs one number a row."
         )
     return column
 
@@ -212,9 +266,12 @@ def _names(names: Any, role: str) -> list[str]:
     return [_name(name, role) for name in (names if is_list else [names])]
 
 
-def _grouped(columns: list[Column]) -> tuple[Group, ...]:
+def grouped(columns: list[Column]) -> tuple[Group, ...]:
+    """Join adjacent scalar columns into one group."""
     groups: list[Group] = []
-    for scalar, run in groupby(columns, key=lambda column: column.kind is Kind.NUMBER):
+    for (scalar, _), run in groupby(
+        columns, key=lambda column: (column.kind is Kind.NUMBER, column.spelling)
+    ):
         members = tuple(run)
         groups += [Group(members)] if scalar else [Group((column,)) for column in members]
     return tuple(groups)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
+import numpy as np
 import pyarrow as pa
 
-from spark_sketch.data.arrow import describe_all
+from spark_sketch.data.arrow import describe_all, raw_blocks
+from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column
+from spark_sketch.data.keys import group_codes
+from spark_sketch.data.selection import Selection
+
+_SORT_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -22,3 +29,29 @@ class BatchSource:
     def of_table(cls, table: pa.Table) -> BatchSource:
         """Wrap a table that is already in memory."""
         return cls(describe_all(table.schema), lambda positions: table.select(positions).to_batches())
+
+    def blocks(self, selection: Selection, partition: int = 0) -> Iterator[RawBlock]:
+        """Read the selected columns."""
+        parts = [*(group.columns for group in selection.groups), *((column,) for column in selection.keys)]
+        wanted = sorted({column.position for part in parts for column in part})
+        index_of = {position: index for index, position in enumerate(wanted)}
+        batches = self.batches(wanted)
+        if selection.by and selection.groups:
+            batches = _sorted_runs(batches, [index_of[column.position] for column in selection.by])
+        return raw_blocks(
+            batches, selection, [[index_of[c.position] for c in part] for part in parts], partition
+        )
+
+
+def _sorted_runs(batches: Iterable[pa.RecordBatch], by: list[int]) -> Iterator[pa.RecordBatch]:
+    """Sort as many rows at a time as fit comfortably, so that a group comes in few, larger parts."""
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for batch in chain(batches, [None]):
+        if batch is not None and batch.num_rows:
+            held.append(batch)
+            size += batch.nbytes
+        if held and (batch is None or size > _SORT_BYTES):
+            table, held, size = pa.Table.from_batches(held), [], 0
+            codes = group_codes([table.column(index).combine_chunks() for index in by])
+            yield from table.take(np.argsort(codes, kind="stable")).to_batches()

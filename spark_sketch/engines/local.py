@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from spark_sketch.core.blocks import Fold, Piece, State
+from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, Piece, State
 from spark_sketch.data import arrow, matrices
 from spark_sketch.data.cleaning import RawBlock
-from spark_sketch.data.selection import Chooser, Roles, Selection
+from spark_sketch.data.columns import Kind
+from spark_sketch.data.keys import group_codes, to_arrow
+from spark_sketch.data.selection import Roles, Selection
 from spark_sketch.data.sources import BatchSource
 
 
@@ -26,48 +29,89 @@ class LocalTable:
 
     def fold(self, fold: Fold[RawBlock, State]) -> State | None:
         """Run one pass. None when there are no rows."""
-        return fold.combine(map(fold.of, self.blocks()))
+        state = fold.combine(map(fold.of, self.blocks()))
+        return None if state is None else fold.seal(state)
+
+    def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
+        """Run one pass that keeps a state for each key. None when there are no rows."""
+        states: dict[str, Any] = {}
+        for block in self.blocks():
+            for key, state in fold.split(block):
+                states[key] = fold.merge(states[key], state) if key in states else state
+        outcome = fold.gather.combine(fold.finish(states.pop(key)) for key in list(states))
+        return None if outcome is None else fold.gather.seal(outcome)
 
 
-def open_table(data: Any, choose: Chooser) -> LocalTable | None:
-    """Select columns from a pandas DataFrame, an Arrow table or a file's batches. None for anything else."""
-    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
+class ArrowSource:
+    """An Arrow table, or a file's batches."""
+
+    def __init__(self, source: BatchSource):
+        self.source, self.columns = source, source.columns
+
+    def table(self, selection: Selection) -> LocalTable:
+        """The table of the selected columns."""
+        return LocalTable(selection, lambda: self.source.blocks(selection))
+
+
+class FrameSource:
+    """A pandas DataFrame."""
+
+    def __init__(self, frame: Any):
         from spark_sketch.data import frames
 
-        selection = choose(frames.describe_all(data))
-        pieces = [frames.to_piece(data, group) for group in selection.groups] if len(data) else []
-        return LocalTable(selection, lambda: _sliced(pieces))
+        self.frame, self.columns, self._to_piece = frame, frames.describe_all(frame), frames.to_piece
+
+    def table(self, selection: Selection) -> LocalTable:
+        """The table of the selected columns."""
+        frame, groups = self.frame, selection.groups
+        if not len(frame):
+            return LocalTable(selection, list)
+        # Text waits as a key until its block is cut, since its dummies can be thousands wide.
+        text = [group for group in groups if group.kind is Kind.TEXT]
+        columns = [*selection.keys, *(group.columns[0] for group in text)]
+        keys = [to_arrow(column.name, frame.iloc[:, column.position]) for column in columns]
+        numbers = [self._to_piece(frame, group) for group in groups if group.kind is not Kind.TEXT]
+        whole = RawBlock(numbers, keys, np.arange(len(frame), dtype=np.uint64))
+
+        def coded(block: RawBlock) -> RawBlock:
+            given, words = iter(block.pieces), iter(block.keys[len(selection.keys) :])
+            pieces = [
+                arrow.to_piece(g, [next(words)]) if g.kind is Kind.TEXT else next(given) for g in groups
+            ]
+            return replace(block, pieces=pieces, keys=block.keys[: len(selection.keys)])
+
+        return LocalTable(selection, lambda: map(coded, _sliced(whole, selection)))
+
+
+def open_source(data: Any) -> ArrowSource | FrameSource | None:
+    """The source for a pandas DataFrame, an Arrow table or a file's batches. None for anything else."""
+    if "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame):
+        return FrameSource(data)
     if hasattr(data, "to_arrow"):  # Polars and the like
         data = data.to_arrow()
     if isinstance(data, pa.RecordBatch):
         data = pa.Table.from_batches([data])
     if isinstance(data, pa.Table):
         data = BatchSource.of_table(data)
-    return _from_batches(data, choose(data.columns)) if isinstance(data, BatchSource) else None
+    return ArrowSource(data) if isinstance(data, BatchSource) else None
 
 
 def open_matrix(data: Any, roles: Roles) -> LocalTable:
     """Take a matrix with the arrays that go beside it."""
-    selection, pieces = matrices.select(data, roles)
-    return LocalTable(selection, lambda: _sliced(pieces))
+    selection, whole = matrices.select(data, roles)
+    return LocalTable(selection, lambda: _sliced(whole, selection))
 
 
-def _from_batches(source: BatchSource, selection: Selection) -> LocalTable:
-    wanted = sorted({column.position for group in selection.groups for column in group.columns})
-    index_of = {position: index for index, position in enumerate(wanted)}
-    sources = [[index_of[column.position] for column in group.columns] for group in selection.groups]
-
-    def blocks() -> Iterator[RawBlock]:
-        for batch in source.batches(wanted):
-            yield from arrow.raw_blocks(batch, selection.groups, sources)
-
-    return LocalTable(selection, blocks)
-
-
-def _sliced(pieces: Sequence[Piece]) -> Iterator[RawBlock]:
-    # The last piece is the label or the weight, which has every row.
-    n = pieces[-1].values.shape[0] if pieces else 0
-    stored = sum(piece.values.nnz if sparse.issparse(piece.values) else piece.values.size for piece in pieces)
-    step = arrow.block_rows(8 * stored / max(n, 1))
+def _sliced(whole: RawBlock, selection: Selection) -> Iterator[RawBlock]:
+    n = len(whole.places)
+    step = arrow.block_rows(
+        max(8 * sum(map(_stored, whole.pieces)) / max(n, 1), arrow.least_row_bytes(selection))
+    )
+    grouped = selection.by and selection.groups
+    order = np.argsort(group_codes(whole.keys[: len(selection.by)]), kind="stable") if grouped else None
     for start in range(0, n, step):
-        yield [piece.take(slice(start, start + step)) for piece in pieces]
+        yield whole.take(slice(start, start + step) if order is None else order[start : start + step])
+
+
+def _stored(piece: Piece) -> int:
+    return int(piece.values.nnz if sparse.issparse(piece.values) else piece.values.size)

@@ -1,51 +1,42 @@
-"""The passes over a table that leave a summary for the tests to read."""
+"""The passes over a table, for one label."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from spark_sketch.core.blocks import Array, Block, Fold, State
-from spark_sketch.core.errors import InputError, counted, listed
+from spark_sketch.core.blocks import Array, Block, Both, Fold, State
+from spark_sketch.core.errors import InputError, Untestable, counted, listed
+from spark_sketch.core.evaluation import AnotherPass, Evaluation, check_testable, evaluate
 from spark_sketch.core.moments import Moments, column_norms
+from spark_sketch.core.null_fit import Buckets, Fixed, FixedFold, NullFit
 from spark_sketch.core.options import Options
 from spark_sketch.core.profile import Profile, ProfileFold
 from spark_sketch.core.projection import Projection, sketch_for
-from spark_sketch.core.regression import Adjusted, adjust
-from spark_sketch.core.sketch_pass import SketchFold, narrowed
+from spark_sketch.core.regression import adjust
+from spark_sketch.core.sums import SketchFold, Sums
 from spark_sketch.data.cleaning import CleaningFold, Scanned, Tally, check_limits
 from spark_sketch.data.selection import Selection
-from spark_sketch.engines.table import Table
-
-# Told what each pass is for as it starts. The command line shows it.
-on_pass: ContextVar[Callable[[str], None]] = ContextVar("on_pass", default=lambda _: None)
+from spark_sketch.engines.table import Table, on_pass
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What a first pass learns, and later passes rely on.
-
-    ``widths`` has one entry for each of the selection's groups. ``fixed`` holds the moments of the
-    covariates and the label, in its first ``q`` columns and its last.
-    """
+    """What a first pass learns, and later passes rely on. ``fixed`` is of the covariates and the label."""
 
     selection: Selection
     tally: Tally
     widths: tuple[int, ...]
-    fixed: Moments
-    free_rows: int
-    scales: Array | None = None
-    fills: Array | None = None
-    values_imputed: int = 0
-    notes: tuple[str, ...] = ()
+    fixed: Fixed
+    profile: Profile | None = None
 
     @property
     def feature_widths(self) -> tuple[int, ...]:
-        """The widths of the feature groups."""
-        return self.widths[: len(self.selection.features)]
+        """The widths of the pieces that the features come in."""
+        return self.profile.widths if self.profile else self.widths[: len(self.selection.features)]
 
     @property
     def p(self) -> int:
@@ -55,150 +46,218 @@ class Survey:
     @property
     def q(self) -> int:
         """The number of covariate columns."""
-        return _covariate_count(self.selection, self.widths)
+        return len(self.fixed.moments.anchor) - 1
+
+    @property
+    def values_imputed(self) -> int:
+        """How many feature values are filled."""
+        return int(np.sum(self.profile.n - self.profile.counts)) if self.profile else 0
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Everything that was left out, dropped or filled."""
-        return (*self.selection.warnings, *self.tally.warnings, *self.notes)
+        gaps = None if self.profile is None else self.profile.n - self.profile.counts
+        filled = filling_warning(self.selection, self.feature_widths, gaps)
+        return (*self.selection.warnings, *self.tally.warnings, *filled)
+
+    def free_rows(self, intercept: bool) -> int:
+        """The rows, less the rank of the covariates and intercept."""
+        return adjust(self.fixed.moments, self.q, intercept).free_rows
 
 
-@dataclass(frozen=True)
-class SketchSummary:
-    """The moments of [covariates | sketched features | label], and how they came about."""
+@dataclass
+class Mapped(Fold[Block, State]):
+    """A fold over blocks that are first transformed."""
 
-    survey: Survey
-    projection: Projection
-    moments: Moments
+    inner: Fold[Block, State]
+    mapping: Callable[[Block], Block]
+
+    def of(self, item: Block) -> State:
+        return self.inner.of(self.mapping(item))
+
+    def merge(self, a: State, b: State) -> State:
+        return self.inner.merge(a, b)
 
 
-def scan(
-    table: Table, fold: Fold[Block, State], options: Options, purpose: str, earlier: Survey | None = None
-) -> tuple[Scanned[State], State]:
-    """Run one pass over the checked rows. After an ``earlier`` pass, they must be the same rows."""
-    on_pass.get()(purpose)
-    cleaning = CleaningFold(fold, table.selection, options.missing, earlier.widths if earlier else None)
-    check_limits(table.selection, cleaning.widths)
-    scanned = table.fold(cleaning)
-    if earlier and (scanned is None or scanned.tally != earlier.tally):
-        raise _rows_changed()
-    if scanned is None:
-        raise InputError("The table has no rows. Check its source and any filter on it.")
-    if scanned.state is None:
-        raise InputError(
-            " ".join(["No row is left to test.", *scanned.tally.warnings, "Fill or leave out these columns."])
+@dataclass
+class Passes:
+    """Runs folds over a table's checked rows, after a ``mapping`` if there is one."""
+
+    table: Table
+    options: Options
+    mapping: Callable[[Block], Block] | None = None
+
+    def cleaning(self, fold: Fold[Block, State], earlier: Survey | None) -> CleaningFold[State]:
+        """The fold over raw blocks that feeds this one."""
+        inner = Mapped(fold, self.mapping) if self.mapping else fold
+        cleaning = CleaningFold(
+            inner, self.table.selection, self.options.missing, earlier.widths if earlier else None
         )
-    return scanned, scanned.state
+        check_limits(self.table.selection, cleaning.widths)
+        return cleaning
 
+    def run(
+        self, fold: Fold[Block, State], purpose: str, earlier: Survey | None = None
+    ) -> tuple[Scanned[State], State]:
+        """Run one pass. After an ``earlier`` one, it must find the same rows."""
+        on_pass.get()(purpose)
+        scanned = self.table.fold(self.cleaning(fold, earlier))
+        if earlier and (scanned is None or scanned.tally != earlier.tally):
+            raise rows_changed()
+        if scanned is None:
+            raise no_rows()
+        if scanned.state is None:
+            raise InputError(
+                " ".join(
+                    ["No row is left to test.", *scanned.tally.warnings, "Fill or leave out these columns."]
+                )
+            )
+        return scanned, scanned.state
 
-def survey_table(table: Table, options: Options) -> Survey:
-    """Run the profile pass."""
-    scanned, profile = scan(table, ProfileFold(), options, "Measuring the columns")
-    _check_no_feature_is_empty(table.selection, profile)
-    survey = _survey(table.selection, scanned, profile.fixed, options)
-    gaps = scanned.tally.rows - profile.counts
-    notes: tuple[str, ...] = ()
-    if gaps.any():
-        names = listed(_feature_names(table.selection, survey.feature_widths, np.flatnonzero(gaps)[:5]))
-        others = int(np.count_nonzero(gaps)) - 5
-        more = f" and {counted(others, 'other feature')}" if others > 0 else ""
-        notes = (f"Filled {counted(int(gaps.sum()), 'missing value')} with column means, in {names}{more}.",)
-    return replace(
-        survey,
-        scales=profile.scales(options.intercept) if options.standardize else None,
-        fills=profile.means if options.missing == "mean" else None,
-        values_imputed=int(gaps.sum()),
-        notes=notes,
-    )
-
-
-def sketch_table(table: Table, options: Options) -> SketchSummary:
-    """Sketch a table, in one pass where the options allow it and otherwise in two."""
-    if options.needs_profile:
-        survey = survey_table(table, options)
-        return sketch_again(table, options, survey, options.k_for(survey.p, survey.free_rows))
-
-    known = tuple(group.width for group in table.selection.features if group.width is not None)
-    fold = SketchFold(options, known if len(known) == len(table.selection.features) else None, None)
-    scanned, state = scan(table, fold, options, "Sketching the rows")
-    moments = fold.finish(state)
-    survey = _survey(table.selection, scanned, moments, options)
-    # k="auto" depends on the row count, which this pass has only now found.
-    wanted = sketch_for(options, survey.p, options.k_for(survey.p, survey.free_rows))
-    narrow = narrowed(moments, fold.projection(survey.p).sketch, wanted)
-    if narrow is None:
-        return sketch_again(table, options, survey, wanted.k)
-    return SketchSummary(survey, Projection(wanted), narrow)
-
-
-def sketch_again(table: Table, options: Options, survey: Survey, k: int) -> SketchSummary:
-    """Run the sketch pass at width ``k``, after a survey."""
-    projection = Projection(sketch_for(options, survey.p, k), survey.scales, survey.fills)
-    # The fold gets a copy, so that the summary does not keep the built matrix alive.
-    fold = SketchFold(options, survey.feature_widths, replace(projection))
-    moments = fold.finish(scan(table, fold, options, "Sketching the rows", survey)[1])
-    before, after = (
-        np.array([m.mean[-1], column_norms(m.factor)[-1] / np.sqrt(m.weight)])
-        for m in (survey.fixed, moments)
-    )
-    if np.abs(after - before).max() > 1e-7 * before[1] + 1e-14 * abs(before[0]):
-        raise _rows_changed()
-    return SketchSummary(survey, projection, moments)
-
-
-def _survey(selection: Selection, scanned: Scanned[State], moments: Moments, options: Options) -> Survey:
-    widths = tuple(width or 0 for width in scanned.widths)
-    adjusted = adjust(moments, _covariate_count(selection, widths), options.intercept)
-    _check_testable(selection, scanned.tally, adjusted)
-    return Survey(selection, scanned.tally, widths, moments, adjusted.free_rows)
-
-
-def _covariate_count(selection: Selection, widths: tuple[int, ...]) -> int:
-    return sum(widths[len(selection.features) :][: len(selection.covariates)])
-
-
-def _check_testable(selection: Selection, tally: Tally, adjusted: Adjusted) -> None:
-    label = selection.label.name
-    if adjusted.free_rows < 2:
-        needed = tally.rows - adjusted.free_rows + 2
-        message = f"Too few rows: {tally.rows:,} can be used, and the test needs at least {needed:,}."
-        cure = "Add rows, or hold fewer covariates fixed." if selection.covariates else "Add rows."
-        raise InputError(" ".join([message, *tally.warnings, cure]))
-    if adjusted.label_is_constant:
-        raise InputError(
-            f"The label {label!r} is constant, so there is nothing to explain. "
-            "Check the column and any filter."
+    def survey(self, earlier: Survey | None = None, testable: bool = True) -> Survey:
+        """Run the profile pass. Unless ``testable`` is off, refuse a label that allows no test."""
+        refuse_oversized(self.table.selection, self.options)
+        scanned, (profile, fixed) = self.run(
+            Both(ProfileFold(), FixedFold(self.options)), "Measuring the columns", earlier
         )
-    if adjusted.label_is_explained:
-        raise InputError(
-            f"The covariates explain the label {label!r} fully, so nothing is left to test. "
-            "Remove the covariates that it was computed from."
-        )
+        check_no_feature_is_empty(self.table.selection, profile)
+        survey = Survey(self.table.selection, scanned.tally, known(scanned), fixed, profile)
+        return self.checked(survey) if testable else survey
+
+    def sketch(
+        self, survey: Survey, projection: Projection, beside: Fold[Block, Any] | None = None
+    ) -> tuple[Sums, Any]:
+        """Run the sketch pass after a survey, with another fold ``beside`` it if there is one."""
+        options = self.options
+        buckets = None if options.calibration == "normal" else Buckets.choose(options, survey.p, survey.q)
+        null = NullFit.of(survey.fixed, options.intercept, buckets)
+        # A copy, because the fold's keeps the matrix that it builds.
+        fold = SketchFold(options, survey.feature_widths, replace(projection), null)
+        both: Fold[Block, Any] = Both(fold, beside) if beside else fold
+        state = self.run(both, "Sketching the rows", survey)[1]
+        sums, other = state if beside else (state, None)
+        _check_same_rows(survey, sums, fold.projection(survey.p))
+        return fold.finish(sums), other
+
+    def sketch_at_once(self) -> tuple[Survey, Sums, SketchFold]:
+        """Run the sketch pass with no survey before it. The sums are not yet finished."""
+        selection = self.table.selection
+        refuse_oversized(selection, self.options)
+        widths = tuple(group.width for group in selection.features if group.width is not None)
+        fold = SketchFold(self.options, widths if len(widths) == len(selection.features) else None)
+        scanned, sums = self.run(fold, "Sketching the rows")
+        q = len(sums.moments.anchor) - fold.projection(sums.p).sketch.k - 1
+        fixed = Fixed(sums.moments.columns(np.append(np.arange(q), -1)))
+        return Survey(selection, scanned.tally, known(scanned), fixed), sums, fold
+
+    def test(self, survey: Survey | None = None) -> tuple[Survey, Evaluation]:
+        """Run the test that the options name, in as few passes as they allow."""
+        options = self.options
+        if survey or options.needs_profile:
+            survey = survey or self.survey()
+            free_rows = None if options.k == "intrinsic" else survey.free_rows(options.intercept)
+            projection = projection_for(options, survey.p, options.k_for(survey.p, free_rows), survey.profile)
+            sums = self.sketch(survey, projection)[0]
+        else:
+            survey, sums, fold = self.sketch_at_once()
+            sums, projection = fold.finish(sums), fold.projection(sums.p)
+            self.checked(survey)
+        label = survey.selection.label_names[0]
+        try:
+            return survey, evaluate(sums, projection, options, label)
+        except AnotherPass as needed:
+            # A diagnosis stands: a second opinion from other blocks would make the choice hard to repeat.
+            options = replace(
+                options, k=needed.k, calibration="robust" if needed.doubt else options.calibration
+            )
+            projection = projection_for(options, survey.p, needed.k, survey.profile)
+            sums = replace(self, options=options).sketch(survey, projection)[0]
+            evaluation = evaluate(sums, projection, options, label)
+            return survey, replace(evaluation, doubt=needed.doubt or evaluation.doubt)
+
+    def checked(self, survey: Survey) -> Survey:
+        """Refuse too few rows, and a label that leaves nothing to explain."""
+        try:
+            adjusted = adjust(survey.fixed.moments, survey.q, self.options.intercept)
+            check_testable(adjusted, survey.tally.rows, survey.selection.label_names[0])
+        except Untestable as error:
+            raise InputError(" ".join([str(error), *survey.tally.warnings])) from None
+        return survey
 
 
-def _check_no_feature_is_empty(selection: Selection, profile: Profile) -> None:
+def projection_for(options: Options, p: int, k: int, profile: Profile | None) -> Projection:
+    """The projection of width ``k``, with the profile's scales and means."""
+    scales = profile.scales(options.intercept) if profile and options.standardize else None
+    return Projection(sketch_for(options, p, k), scales, profile.means if profile else None)
+
+
+def known(scanned: Scanned[Any]) -> tuple[int, ...]:
+    """The widths that a pass found."""
+    return tuple(width or 0 for width in scanned.widths)
+
+
+def refuse_oversized(selection: Selection, options: Options) -> None:
+    """Refuse a sketch that the schema already shows to be too large, before any pass."""
+    p = sum(group.width or 0 for group in selection.features)
+    if p:
+        sketch_for(options, p, options.k_for(p))
+
+
+def filling_warning(selection: Selection, widths: tuple[int, ...], gaps: Array | None) -> tuple[str, ...]:
+    """Say which features were filled, given how many values each lacks."""
+    if gaps is None or not gaps.any():
+        return ()
+    names = listed(selection.feature_names(widths, np.flatnonzero(gaps)[:5]))
+    others = int(np.count_nonzero(gaps)) - 5
+    more = f" and {counted(others, 'other feature')}" if others > 0 else ""
+    return (f"Filled {counted(int(gaps.sum()), 'missing value')} with column means, in {names}{more}.",)
+
+
+def check_no_feature_is_empty(selection: Selection, profile: Profile) -> None:
+    """Refuse a feature that has no value at all."""
     empty: list[str] = []
-    for group, stats in zip(selection.features, profile.pieces, strict=True):
+    for group, stats in zip(selection.features, profile.pieces, strict=False):
         empty += (
             [group.name]
             if stats is None
             else [group.name_of(j) for j in np.flatnonzero(stats.count == 0)[:100]]
         )
     if empty:
-        raise InputError(
-            f"Every value of {listed(empty)} is missing, so there is no mean to fill with. "
-            "Leave that out of the features."
-        )
+        raise InputError(f"Every value of {listed(empty)} is missing. Leave that out of the features.")
 
 
-def _feature_names(selection: Selection, widths: tuple[int, ...], indices: Array) -> list[str]:
-    starts = np.cumsum([0, *widths])
-    groups = np.searchsorted(starts, indices, side="right") - 1
-    return [selection.features[g].name_of(j - starts[g]) for g, j in zip(groups, indices, strict=True)]
+def no_rows() -> InputError:
+    """The error for an empty table."""
+    return InputError("The table has no rows. Check its source and any filter on it.")
 
 
-def _rows_changed() -> InputError:
+def rows_changed() -> InputError:
+    """The error for a table that two passes see differently."""
     return InputError(
-        "The table's rows changed between two passes. Write it to storage first if it comes from an "
-        "unseeded sample, a limit or a table that is being written to."
+        "The table's rows changed between two passes. Write it to storage first if it comes from a "
+        "random function, a limit or a table that is being written to."
     )
+
+
+def _check_same_rows(survey: Survey, sums: Sums, projection: Projection) -> None:
+    """Compare means and spreads, loosely enough for sums that were added in another order upstream."""
+    before, after = survey.fixed.moments, sums.moments
+    kept = np.append(np.arange(survey.q), -1)
+    spread = _spreads(after)
+    pairs = [(before.mean, after.mean[kept], spread[kept]), (_spreads(before), spread[kept], spread[kept])]
+    size = np.abs(before.mean)
+    changed = any((np.abs(a - b) > 1e-7 * scale + 1e-14 * size).any() for a, b, scale in pairs)
+    if projection.fills is not None and after.weight == after.n and survey.selection.weight is None:
+        # The sketch's mean must be the sketch of the features' means, which are known to rounding.
+        p, middle = projection.sketch.p, slice(survey.q, -1)
+        expected, rounding = projection.times(
+            np.array([projection.fills - sums.origin.dense(p), projection.fills]), slice(0, p)
+        )
+        slack = 1e-7 * spread[middle] + 1e-13 * np.abs(rounding).max()
+        changed |= bool((np.abs(after.mean[middle] - expected) > slack).any())
+    if changed:
+        raise rows_changed()
+
+
+def _spreads(moments: Moments) -> Array:
+    return column_norms(moments.factor) / np.sqrt(moments.weight)

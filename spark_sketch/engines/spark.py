@@ -2,51 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column as Expression
 from pyspark.sql import DataFrame, types
 from pyspark.sql import functions as F
 
-from spark_sketch.core.blocks import Fold, State
+from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.arrow import VECTOR_FIELDS, raw_blocks
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column, Group, Kind
-from spark_sketch.data.selection import Chooser
-from spark_sketch.engines.tree import tree_fold
+from spark_sketch.data.selection import Selection
+from spark_sketch.engines.tree import Items, keyed_fold, tree_fold
 
 _NUMBERS = (types.NumericType, types.BooleanType, types.NullType)
 
 
-class SparkTable:
-    """Selected columns of a Spark DataFrame."""
+class SparkSource:
+    """A Spark DataFrame, before its columns are selected."""
 
-    def __init__(self, frame: DataFrame, choose: Chooser):
+    def __init__(self, frame: DataFrame):
         if frame.isStreaming:
             raise InputError(
                 "A streaming DataFrame has no last row to test. Read the same source with spark.read, "
                 "or run the test inside foreachBatch."
             )
-        self.selection = choose(describe_all(frame))
-        types_of = [field.dataType for field in frame.schema.fields]
-        self._packed = by_position(frame).select(
-            [_packed(group, types_of).alias(f"g{index}") for index, group in enumerate(self.selection.groups)]
-        )
+        self.frame = frame
+        self.columns = describe_all(frame)
+
+    def table(self, selection: Selection) -> SparkTable:
+        """Pack each group into one column, in a single projection."""
+        types_of = [field.dataType for field in self.frame.schema.fields]
+        keys = [F.col(f"c{column.position}") for column in selection.keys]
+        packed = [*(_packed(group, types_of) for group in selection.groups), *keys]
+        frame = by_position(self.frame).select([each.alias(f"g{index}") for index, each in enumerate(packed)])
+        sources = [[index] for index in range(len(packed))]
+        return SparkTable(selection, frame, partial(_blocks, selection, sources))
+
+
+@dataclass
+class SparkTable:
+    """A DataFrame, and the function that turns a partition's batches into blocks."""
+
+    selection: Selection
+    frame: DataFrame
+    blocks: Items
+    sortable: bool = True
 
     def fold(self, fold: Fold[RawBlock, State]) -> State | None:
         """Run one pass. None when there are no rows."""
-        return tree_fold(self._packed, fold, _Blocks(self.selection.groups))
+        return tree_fold(self.frame, fold, self.blocks)
+
+    def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
+        """Run one pass that keeps a state for each key. None when there are no rows."""
+        first = len(self.selection.groups)
+        by = [f"g{first + index}" for index in range(len(self.selection.by))]
+        # A local sort brings a group's rows together with no shuffle, so no group has to fit one task.
+        frame = self.frame.sortWithinPartitions(*by) if by and self.sortable else self.frame
+        return keyed_fold(frame, fold, self.blocks)
 
 
-@dataclass(frozen=True)
-class _Blocks:
-    groups: Sequence[Group]
-
-    def __call__(self, batch: pa.RecordBatch) -> Iterator[RawBlock]:
-        return raw_blocks(batch, self.groups, [[index] for index in range(len(self.groups))])
+def _blocks(
+    selection: Selection, sources: list[list[int]], batches: Iterable[pa.RecordBatch], partition: int
+) -> Iterator[RawBlock]:
+    return raw_blocks(batches, selection, sources, partition)
 
 
 def by_position(frame: DataFrame) -> DataFrame:
@@ -76,8 +100,9 @@ def _describe(field: types.StructField, position: int) -> Column:
         slots = tuple((slot["idx"], slot["name"]) for slot in described if "name" in slot)
         size = attributes.get("num_attrs", -1)
         return Column(field.name, position, Kind.VECTOR, "vectors", size if size > 0 else None, slots)
-    holds = "text" if isinstance(dtype, types.StringType) else dtype.simpleString()[:60]
-    return Column(field.name, position, Kind.OTHER, holds)
+    if isinstance(dtype, types.StringType):
+        return Column(field.name, position, Kind.TEXT, "text")
+    return Column(field.name, position, Kind.OTHER, dtype.simpleString()[:60])
 
 
 def _packed(group: Group, types_of: Sequence[types.DataType]) -> Expression:
@@ -90,5 +115,6 @@ def _packed(group: Group, types_of: Sequence[types.DataType]) -> Expression:
     if group.kind is Kind.ARRAY:
         return F.col(names[0]).cast("array<double>")
     # One SQL string, because each Column object costs a round trip to the JVM.
-    doubles = ", ".join(f"CAST({name} AS DOUBLE)" for name in names)
-    return F.expr(doubles if len(names) == 1 else f"array({doubles})")
+    as_text = group.kind is Kind.TEXT or group.columns[0].spelling is not None
+    values = ", ".join(name if as_text else f"CAST({name} AS DOUBLE)" for name in names)
+    return F.expr(values if len(names) == 1 else f"array({values})")

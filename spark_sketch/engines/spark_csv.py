@@ -27,7 +27,7 @@ from spark_sketch.data.files.grids import check_text_names, closing_total, total
 from spark_sketch.data.files.layout import HEAD_LINES, find_delimiter, find_layout, split
 from spark_sketch.data.files.request import FileRequest, Loaded
 from spark_sketch.engines.spark import by_position
-from spark_sketch.engines.tree import tree_fold, whole_batch
+from spark_sketch.engines.tree import tree_fold, whole_batches
 
 _IN_PROCESS = "or run 'spark-sketch test' on the one local file, without --master"
 
@@ -87,7 +87,16 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
         "text" if name in request.text else c.sort
         for name, c in zip(layout.names, census.columns, strict=True)
     ]
-    typed = [_typed(f"c{index}", sort, spelling) for index, sort in enumerate(sorts)]
+    # Thousands of casts take Spark minutes to compile, so most numbers stay text until they reach Python.
+    spelt = {
+        name: spelling
+        for name, sort in zip(layout.names, sorts, strict=True)
+        if sort == "number" and not request.compares(name)
+    }
+    typed = [
+        f"c{index}" if name in spelt else _typed(f"c{index}", sort, spelling)
+        for index, (name, sort) in enumerate(zip(layout.names, sorts, strict=True))
+    ]
     partitions = frame.columns[len(header) :]
     typed += [f"c{len(header) + index}" for index in range(len(partitions))]
     defects = {
@@ -98,7 +107,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     if defects and os.path.isfile(request.path) and os.path.getsize(request.path) < 2**28:
         defects |= delimited.read_delimited(request).defects  # which knows the row
     names = [*layout.names, *(unicodedata.normalize("NFC", name) for name in partitions)]
-    return Loaded(cells.selectExpr(*typed).toDF(*names), defects)
+    return Loaded(cells.selectExpr(*typed).toDF(*names), defects, (), spelt)
 
 
 @dataclass(frozen=True)
@@ -139,7 +148,7 @@ def _counted(frame: DataFrame, width: int, fold: _CensusFold) -> tuple[DataFrame
     """The cells without blank rows, and their census."""
     cells = by_position(frame)
     fields = ", ".join(f"c{index}" for index in range(width))
-    counts = tree_fold(cells.selectExpr(f"array({fields}) AS cells"), fold, whole_batch) or _Counts(
+    counts = tree_fold(cells.selectExpr(f"array({fields}) AS cells"), fold, whole_batches) or _Counts(
         [Census()] * width
     )
     if counts.blank_rows:

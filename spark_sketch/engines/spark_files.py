@@ -13,7 +13,7 @@ from spark_sketch.core.errors import InputError
 from spark_sketch.data.files import libsvm
 from spark_sketch.data.files.request import FileRequest, Loaded
 from spark_sketch.engines.spark_csv import read_delimited
-from spark_sketch.engines.tree import tree_fold, whole_batch
+from spark_sketch.engines.tree import tree_fold, whole_batches
 
 _LIBSVM_SCHEMA = (
     "label double, features struct<type:tinyint,size:int,indices:array<int>,values:array<double>>"
@@ -55,7 +55,7 @@ def _read_libsvm(spark: SparkSession, path: str) -> DataFrame:
     # Spark's own libsvm reader refuses tabs and index 0, and reports faults as JVM traces.
     lines = spark.read.text(path).select("value")
     fold = _SpanFold(path)
-    span = tree_fold(lines, fold, whole_batch) or libsvm.Span()
+    span = tree_fold(lines, fold, whole_batches) or libsvm.Span()
 
     def parsed(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return (fold.parse(batch).batch(span) for batch in batches if batch.num_rows)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Protocol
 
-from spark_sketch.core.blocks import Fold, State
+from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.cleaning import RawBlock
-from spark_sketch.data.columns import Column
+from spark_sketch.data.columns import Column, Kind
 from spark_sketch.data.files.request import Loaded
+from spark_sketch.data.levels import LevelsFold, text_columns, with_levels
 from spark_sketch.data.selection import Roles, Selection, select
 from spark_sketch.engines import local
+
+# Told what each pass is for as it starts. The command line shows it.
+on_pass: ContextVar[Callable[[str], None]] = ContextVar("on_pass", default=lambda _: None)
 
 
 class Table(Protocol):
@@ -24,6 +29,20 @@ class Table(Protocol):
     def fold(self, fold: Fold[RawBlock, State]) -> State | None:
         """Run one pass. None when there are no rows."""
 
+    def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
+        """Run one pass that keeps a state for each key. None when there are no rows."""
+
+
+class Source(Protocol):
+    """A table with named columns, before any are selected."""
+
+    @property
+    def columns(self) -> Sequence[Column]:
+        """Its columns."""
+
+    def table(self, selection: Selection) -> Table:
+        """The table of the selected ones."""
+
 
 def is_spark_frame(data: Any) -> bool:
     """Whether ``data`` is a Spark DataFrame, found out without importing PySpark."""
@@ -32,8 +51,12 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
-def open_table(data: Any, roles: Roles) -> Table:
-    """Pick the engine for ``data`` and select its columns."""
+def open_source(data: Any) -> Source | None:
+    """Pick the engine for a table. None for a matrix."""
+    if isinstance(data, Loaded):
+        source = open_source(data.data)
+        assert source is not None
+        return _FileSource(source, data)
     if isinstance(data, str | os.PathLike):
         raise InputError(
             f"data must be a table or a matrix, not the name {os.fspath(data)!r}. "
@@ -41,16 +64,46 @@ def open_table(data: Any, roles: Roles) -> Table:
         )
     if type(data).__module__.startswith("pyspark.pandas"):
         data = data.to_spark()
-    loaded = data if isinstance(data, Loaded) else Loaded(data)
+    if is_spark_frame(data):
+        from spark_sketch.engines.spark import SparkSource
 
-    def choose(columns: Sequence[Column]) -> Selection:
-        if loaded.defects:
-            columns = [replace(column, defect=loaded.defects.get(column.name)) for column in columns]
-        selection = select(columns, roles)
-        return replace(selection, warnings=(*loaded.notes, *selection.warnings))
+        return SparkSource(data)
+    return local.open_source(data)
 
-    if is_spark_frame(loaded.data):
-        from spark_sketch.engines.spark import SparkTable
 
-        return SparkTable(loaded.data, choose)
-    return local.open_table(loaded.data, choose) or local.open_matrix(loaded.data, roles)
+def open_table(data: Any, roles: Roles, levels: dict[str, Sequence[str]] | None = None) -> Table:
+    """Select the columns of a table or a matrix. Text is coded by ``levels``, or by those that it has."""
+    source = open_source(data)
+    if source is None:
+        return local.open_matrix(data, roles)
+    return coded_table(source, select(source.columns, roles), levels)
+
+
+def coded_table(
+    source: Source, selection: Selection, levels: dict[str, Sequence[str]] | None = None
+) -> Table:
+    """The table of a selection. Finding the levels of text columns takes a pass over those alone."""
+    text = text_columns(selection)
+    if text and levels is None:
+        on_pass.get()("Finding the levels")
+        found = source.table(Selection((), (), by=text)).fold(LevelsFold(text, selection.label_names))
+        levels = {column.name: sorted(own) for column, own in zip(text, found or (), strict=False)}
+    return source.table(with_levels(selection, levels or {}))
+
+
+class _FileSource:
+    """A source, with what its reader learnt of the columns and had to assume."""
+
+    def __init__(self, source: Source, loaded: Loaded):
+        self.source, self.notes = source, loaded.notes
+        self.columns = [
+            Column(column.name, column.position, Kind.NUMBER, "numbers", spelling=loaded.spelt[column.name])
+            if column.name in loaded.spelt
+            else replace(column, defect=loaded.defects[column.name])
+            if column.name in loaded.defects
+            else column
+            for column in source.columns
+        ]
+
+    def table(self, selection: Selection) -> Table:
+        return self.source.table(replace(selection, warnings=(*self.notes, *selection.warnings)))

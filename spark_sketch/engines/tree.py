@@ -1,6 +1,6 @@
 """Tree aggregation with DataFrame operations alone, since Spark Connect has no RDD.
 
-Each partition folds to one state. These merge in `BRANCHES` branches and then in one root task, so the
+Each partition folds to one state. These merge in 64 branches and then in one root task, so the
 driver receives one state however many partitions there are. States travel only as task output, so Spark's
 own retries count each partition once. They merge in partition order, so a rerun gives the same bits.
 """
@@ -9,59 +9,85 @@ from __future__ import annotations
 
 import pickle
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from spark_sketch.core.blocks import Fold, Item, State
+from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
+from spark_sketch.core.errors import InputError
 from spark_sketch.engines import worker
 from spark_sketch.engines.handshake import executor_check
 from spark_sketch.engines.storage import is_classic
 
-BRANCHES = 64
-_SCHEMA = "branch long, source long, part long, fault string, data binary"
+# Turns a partition's batches, given its number, into a fold's items.
+Items: TypeAlias = Callable[[Iterable[pa.RecordBatch], int], Iterable[Any]]
+Step: TypeAlias = Callable[[DataFrame, str], DataFrame]
+
+_SCHEMA = "key string, source long, part long, fault string, data binary"
+# A request is capped at 128 MiB, and holds the fold once for each of up to four steps.
+_CONNECT_BYTES = 30 * 2**20
 
 
-def whole_batch(batch: pa.RecordBatch) -> list[pa.RecordBatch]:
+def whole_batches(batches: Iterable[pa.RecordBatch], _: int) -> Iterator[pa.RecordBatch]:
     """The items of a fold that takes batches as they come."""
-    return [batch] if batch.num_rows else []
+    return (batch for batch in batches if batch.num_rows)
 
 
-def tree_fold(
-    frame: DataFrame, fold: Fold[Item, State], items: Callable[[pa.RecordBatch], Iterable[Item]]
-) -> State | None:
-    """Fold the items of every batch of ``frame``. None when there are no rows."""
-    with _shipped(frame, fold, items) as fetch:
-        token = uuid.uuid4().hex
-        states = frame.mapInArrow(_task("fold_partition", token, fetch), _SCHEMA)
-        merge = _task("merge_branches", token, fetch)
-        # With no count given, adaptive execution runs small branches together in few tasks.
-        branches = states.repartition("branch").sortWithinPartitions("branch", "source", "part")
-        root = branches.mapInArrow(merge, _SCHEMA).repartition(1).sortWithinPartitions("source", "part")
-        rows = root.mapInArrow(merge, _SCHEMA).collect()
+def tree_fold(frame: DataFrame, fold: Fold[Any, State], items: Items) -> State | None:
+    """Fold the items of every partition of ``frame``. None when there are no rows."""
+    with _shipped(frame, fold, items) as step:
+        return _merged(step(frame, "fold_partition"), step)
+
+
+def keyed_fold(frame: DataFrame, fold: KeyedFold[Any, Any, Outcome], items: Items) -> Outcome | None:
+    """Bring each key's states to one task, finish it there, and gather the outcomes."""
+    with _shipped(frame, fold, items) as step:
+        return _merged(step(_by_key(step(frame, "split_partition")), "finish_keys"), step)
+
+
+def _by_key(states: DataFrame) -> DataFrame:
+    # With no count given, adaptive execution runs small keys together in few tasks.
+    return states.repartition("key").sortWithinPartitions("key", "source", "part")
+
+
+def _merged(states: DataFrame, step: Step) -> Any:
+    root = step(_by_key(states), "merge_branches").repartition(1).sortWithinPartitions("source", "part")
+    rows = step(root, "merge_root").collect()
     return worker.decode([row.asDict() for row in rows]) if rows else None
 
 
 @contextmanager
-def _shipped(frame: DataFrame, fold: Fold[Any, Any], items: Any) -> Iterator[Callable[[], bytes]]:
-    """Yield a function that gives a task the fold: by broadcast, sketch included, where Spark has one."""
+def _shipped(frame: DataFrame, fold: Fold[Any, Any], items: Items) -> Iterator[Step]:
+    """Yield a way to run the worker's steps with this fold: broadcast, sketch included, where Spark can."""
+    token = uuid.uuid4().hex
+
+    def steps(fetch: Callable[[], bytes]) -> Step:
+        return lambda frame, name: frame.mapInArrow(_task(name, token, fetch), _SCHEMA)
+
     if not is_classic(frame):
-        payload = pickle.dumps((fold, items))
-        yield lambda: payload
+        payload = zlib.compress(pickle.dumps((fold, items)), 1)
+        if len(payload) > _CONNECT_BYTES:
+            raise InputError(
+                f"This job would send {len(payload) >> 20} MiB of settings to each task, more than Spark "
+                "Connect "
+                "takes. Use fewer features, groups or labels at once, or a classic session."
+            )
+        yield steps(lambda: zlib.decompress(payload))
         return
     fold.prepare()
     broadcast = frame.sparkSession.sparkContext.broadcast(pickle.dumps((fold, items)))
     try:
-        yield lambda: broadcast.value
+        yield steps(lambda: broadcast.value)
     finally:
         broadcast.destroy()
 
 
 def _task(step: str, token: str, fetch: Callable[[], bytes]) -> Callable[[Iterable[Any]], Iterator[Any]]:
-    check, module, branches = executor_check(), worker.__name__, BRANCHES
+    check, module = executor_check(), worker.__name__
 
     # Spark pickles this by value. It must reach the package by name only, to be able to report its absence.
     def task(batches: Iterable[Any]) -> Iterator[Any]:
@@ -74,11 +100,17 @@ def _task(step: str, token: str, fetch: Callable[[], bytes]) -> Callable[[Iterab
         source = context.partitionId() if context else 0
         problem = check()
         if problem:
-            fields = {"branch": 0, "source": source, "part": 0, "fault": "executor", "data": problem.encode()}
+            fields = {
+                "key": "",
+                "source": -2 - source,
+                "part": 0,
+                "fault": "executor",
+                "data": problem.encode(),
+            }
             yield pyarrow.RecordBatch.from_pylist([fields])
         else:
             steps = importlib.import_module(module)
-            yield from getattr(steps, step)(steps.load(token, fetch), batches, source, source % branches)
+            yield from getattr(steps, step)(steps.load(token, fetch), batches, source)
         for _ in batches:  # a worker that leaves input unread cannot be reused
             pass
 

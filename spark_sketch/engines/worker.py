@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby
+from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any
 
@@ -12,8 +12,10 @@ import pyarrow as pa
 
 from spark_sketch.core.errors import ExecutorError, InputError
 
-# A state is cut into parts, because Spark Connect caps the size of one message.
-PART_BYTES = 2**24
+BRANCHES = 64
+# States travel in small parts, because Spark 3.5 batches 10,000 rows however large they are.
+_PART_BYTES = 2**14
+_PARTS_AT_ONCE = 256
 _loaded: dict[str, Any] = {}
 
 
@@ -25,19 +27,39 @@ def load(token: str, fetch: Callable[[], bytes]) -> Any:
     return _loaded[token]
 
 
-def fold_partition(job: Any, batches: Iterable[pa.RecordBatch], source: int, branch: int) -> Iterator[Any]:
+def fold_partition(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
     """Fold one partition's batches to one state."""
     fold, items = job
-    states = (fold.of(item) for batch in batches for item in items(batch))
-    return _encoded(fold, states, branch, source)
+    return _encoded(_to_branch(fold, map(fold.of, items(batches, source)), source), source)
 
 
-def merge_branches(job: Any, batches: Iterable[pa.RecordBatch], *_: int) -> Iterator[Any]:
-    """Merge the sorted states of each branch, and send them all on to the root, branch 0."""
-    parts = (batch.slice(row, 1).to_pylist()[0] for batch in batches for row in range(batch.num_rows))
-    for branch, members in groupby(parts, itemgetter("branch")):
-        states = (decode(list(state)) for _, state in groupby(members, itemgetter("source")))
-        yield from _encoded(job[0], states, 0, branch)
+def split_partition(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
+    """Fold one partition to a state for each run of one key. Only one state is held at a time."""
+    fold, items = job
+    runs = groupby((pair for item in items(batches, source) for pair in fold.split(item)), itemgetter(0))
+    states = ((key, fold.combine(state for _, state in run)) for key, run in runs)
+    return _encoded(
+        ((key, (source << 32) + index, state) for index, (key, state) in enumerate(states)), source
+    )
+
+
+def finish_keys(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
+    """Merge and finish each key, and gather this task's outcomes."""
+    fold = job[0]
+    outcomes = (fold.finish(fold.combine(states)) for _, states in _decoded(batches))
+    return _encoded(_to_branch(fold.gather, outcomes, source), source)
+
+
+def merge_branches(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
+    """Merge the states of each branch, and send them on to the root."""
+    fold = getattr(job[0], "gather", job[0])
+    return _encoded((("", int(key or 0), fold.combine(states)) for key, states in _decoded(batches)), source)
+
+
+def merge_root(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
+    """Merge the branches into the state that goes to the driver."""
+    fold = getattr(job[0], "gather", job[0])
+    return _encoded((("", 0, fold.seal(fold.combine(states))) for _, states in _decoded(batches)), source)
 
 
 def decode(parts: list[dict[str, Any]]) -> Any:
@@ -47,15 +69,39 @@ def decode(parts: list[dict[str, Any]]) -> Any:
     return pickle.loads(b"".join(part["data"] for part in parts))
 
 
-def _encoded(fold: Any, states: Iterable[Any], branch: int, source: int) -> Iterator[pa.RecordBatch]:
-    # Errors travel as data. Raised here, they would be retried and then reach the user inside a JVM trace.
-    try:
-        state = fold.combine(states)
-        fault, data = "", b"" if state is None else pickle.dumps(state)
-    except (InputError, ExecutorError) as error:
-        fault, data = "input" if isinstance(error, InputError) else "executor", str(error).encode()
-    for part, start in enumerate(range(0, len(data), PART_BYTES)):
-        chunk = data[start : start + PART_BYTES]
-        yield pa.RecordBatch.from_pylist(
-            [{"branch": branch, "source": source, "part": part, "fault": fault, "data": chunk}]
-        )
+def _to_branch(fold: Any, states: Iterable[Any], source: int) -> Iterator[tuple[str, int, Any]]:
+    state = fold.combine(states)
+    if state is not None:
+        yield str(source % BRANCHES), source, state
+
+
+def _decoded(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, Iterator[Any]]]:
+    """For each key, its states in order."""
+    slices = (
+        batch.slice(at, _PARTS_AT_ONCE) for batch in batches for at in range(0, len(batch), _PARTS_AT_ONCE)
+    )
+    for key, members in groupby((part for each in slices for part in each.to_pylist()), itemgetter("key")):
+        yield key, (decode(list(parts)) for _, parts in groupby(members, itemgetter("source")))
+
+
+def _encoded(states: Iterable[tuple[str, int, Any]], source: int) -> Iterator[pa.RecordBatch]:
+    def parts() -> Iterator[dict[str, Any]]:
+        try:
+            for key, origin, state in states:
+                data = pickle.dumps(state)
+                for part, start in enumerate(range(0, len(data), _PART_BYTES)):
+                    yield {
+                        "key": key,
+                        "source": origin,
+                        "part": part,
+                        "fault": "",
+                        "data": data[start : start + _PART_BYTES],
+                    }
+        except (InputError, ExecutorError) as error:
+            # Errors travel as data. Raised here, they would be retried and reach the user inside a JVM trace.
+            fault = "input" if isinstance(error, InputError) else "executor"
+            yield {"key": "", "source": -2 - source, "part": 0, "fault": fault, "data": str(error).encode()}
+
+    rows = parts()
+    while batch := list(islice(rows, _PARTS_AT_ONCE)):
+        yield pa.RecordBatch.from_pylist(batch)

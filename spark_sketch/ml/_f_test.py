@@ -8,8 +8,8 @@ from pyspark import keyword_only
 from pyspark.ml import Estimator, Model
 from pyspark.sql import DataFrame
 
-from spark_sketch._f_test import run_f_test, warned
-from spark_sketch._result import FTestResult
+from spark_sketch._results import AdaptiveTestResult, FTestResult
+from spark_sketch._tests import run_test, warned
 from spark_sketch.core.errors import InputError
 from spark_sketch.core.options import Options
 from spark_sketch.data.selection import Roles
@@ -25,13 +25,13 @@ class NoSignalError(RuntimeError):
 
     Attributes
     ----------
-    result : FTestResult
+    result : FTestResult or AdaptiveTestResult
         The test's result.
     alpha : float
         The level that it missed.
     """
 
-    def __init__(self, result: FTestResult, alpha: float):
+    def __init__(self, result: FTestResult | AdaptiveTestResult, alpha: float):
         super().__init__(result, alpha)
         self.result, self.alpha = result, alpha
 
@@ -48,7 +48,7 @@ class SketchedFTestModel(Model, FitParams, Persistent):
     A missing feature is treated as in fitting: filled with the training mean, its row dropped, or refused.
     """
 
-    def __init__(self, summary: FTestResult | None = None) -> None:
+    def __init__(self, summary: FTestResult | AdaptiveTestResult | None = None) -> None:
         super().__init__()
         self._summary = summary
 
@@ -58,7 +58,7 @@ class SketchedFTestModel(Model, FitParams, Persistent):
         return self._summary is not None
 
     @property
-    def summary(self) -> FTestResult:
+    def summary(self) -> FTestResult | AdaptiveTestResult:
         """The test's result on the training data."""
         if self._summary is None:
             raise InputError("This model was not fitted. Get one from SketchedFTest().fit or from load.")
@@ -70,7 +70,7 @@ class SketchedFTestModel(Model, FitParams, Persistent):
         return self.summary.p
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        projector = Projector.fitted(self.summary._projection, self.getMissing() == "drop")
+        projector = Projector.fitted(self.summary._projection, self.getMissing())
         return append_sketch(dataset, self.getFeaturesCol(), self.getOutputCol(), projector)
 
     def _state(self) -> dict[str, Any]:
@@ -93,8 +93,12 @@ class SketchedFTest(Estimator[SketchedFTestModel], FitSetters, Persistent):
         Columns held fixed, such as a OneHotEncoder's output.
     outputCol : str
         Where the model's ``transform`` puts the sketch.
-    k, seed, sketch, missing, calibration
-        As in `spark_sketch.sketched_f_test`.
+    clusterCol : str
+        Marks rows that may depend on each other. Implies the robust calibration.
+    method : {"f", "adaptive"}
+        `spark_sketch.sketched_f_test` or `spark_sketch.adaptive_test`.
+    k, seed, sketch, missing, calibration, resamples
+        As in those functions. Unless it is set, ``calibration`` is the method's own default.
     fitIntercept, standardization : bool
         Its ``intercept`` and ``standardize``, under MLlib's names.
     requireSignal : bool
@@ -120,7 +124,10 @@ class SketchedFTest(Estimator[SketchedFTestModel], FitSetters, Persistent):
         fitIntercept: bool = True,
         standardization: bool = True,
         missing: str = "mean",
-        calibration: str = "normal",
+        calibration: str | None = None,
+        resamples: int = 999,
+        clusterCol: str | None = None,
+        method: str = "f",
         requireSignal: bool = False,
         alpha: float = 0.05,
     ) -> None:
@@ -131,17 +138,18 @@ class SketchedFTest(Estimator[SketchedFTestModel], FitSetters, Persistent):
         # transform takes one such column, so fit must not accept a glob or a scalar.
         input_column(dataset, self.getFeaturesCol())
         weight = self.getWeightCol() if self.isDefined(self.weightCol) else None
-        roles = Roles(self.getLabelCol(), self.getFeaturesCol(), self.getCovariateCols(), weight or None)
-        options = Options(
-            k=self.getK(),
-            seed=self.getSeed(),
-            sketch=self.getSketch(),
-            intercept=self.getFitIntercept(),
-            standardize=self.getStandardization(),
-            missing=self.getMissing(),
-            calibration=self.getCalibration(),
+        cluster = self.getClusterCol() if self.isDefined(self.clusterCol) else None
+        roles = Roles(
+            self.getLabelCol(),
+            self.getFeaturesCol(),
+            self.getCovariateCols(),
+            weight or None,
+            cluster or None,
         )
-        result = warned(run_f_test(dataset, roles, options))
+        options = {name: self.getOrDefault(name) for name in ("k", "seed", "sketch", "missing", "resamples")}
+        options |= {"intercept": self.getFitIntercept(), "standardize": self.getStandardization()}
+        options["calibration"] = self.getCalibration()
+        result = warned(run_test(dataset, roles, Options.given(self.getMethod(), options)))
         if self.getRequireSignal() and not result.reject(self.getAlpha()):
             raise NoSignalError(result, self.getAlpha())
         return self._copyValues(SketchedFTestModel(result)._resetUid(self.uid))

@@ -109,7 +109,12 @@ class FitParams(
     k = _param("k", "the sketch's width, or 'auto' for min(p, half the rows, 256).")
     covariateCols = _param("covariateCols", "columns held fixed, not sketched.", TypeConverters.toListString)
     missing = _param("missing", "for a null or NaN feature: fill in the 'mean', 'drop' the row, or 'error'.")
-    calibration = _param("calibration", "how the p-value is found.")
+    calibration = _param("calibration", "'normal', 'robust' or 'auto'; if not set, the method's default.")
+    resamples = _param("resamples", "how many sign flips the robust calibration draws.")
+    method = _param("method", "'f' for the sketched F-test, or 'adaptive'.")
+    clusterCol = _param(
+        "clusterCol", "a column whose equal values mark dependent rows.", TypeConverters.toString
+    )
     requireSignal = _param(
         "requireSignal", "whether fit raises NoSignalError when it finds no signal.", TypeConverters.toBoolean
     )
@@ -120,7 +125,13 @@ class FitParams(
     def __init__(self) -> None:
         super().__init__()
         self._setDefault(
-            k="auto", covariateCols=[], missing="mean", calibration="normal", requireSignal=False, alpha=0.05
+            k="auto",
+            covariateCols=[],
+            missing="mean",
+            resamples=999,
+            method="f",
+            requireSignal=False,
+            alpha=0.05,
         )
 
     def getK(self) -> int | str:
@@ -136,8 +147,22 @@ class FitParams(
         return self.getOrDefault(self.missing)
 
     def getCalibration(self) -> str:
-        """Get the value of calibration or its default."""
-        return self.getOrDefault(self.calibration)
+        """Get the value of calibration, or the method's default."""
+        if self.isDefined(self.calibration):
+            return self.getOrDefault(self.calibration)
+        return Options.given(self.getMethod(), {}).calibration
+
+    def getResamples(self) -> int:
+        """Get the value of resamples or its default."""
+        return self.getOrDefault(self.resamples)
+
+    def getMethod(self) -> str:
+        """Get the value of method or its default."""
+        return self.getOrDefault(self.method)
+
+    def getClusterCol(self) -> str:
+        """Get the value of clusterCol or its default."""
+        return self.getOrDefault(self.clusterCol)
 
     def getRequireSignal(self) -> bool:
         """Get the value of requireSignal or its default."""
@@ -190,3 +215,15 @@ class FitSetters(FitParams, SketchSetters):
     def setAlpha(self: P, value: float) -> P:
         """Set the value of alpha."""
         return self._set(alpha=value)
+
+    def setResamples(self: P, value: int) -> P:
+        """Set the value of resamples."""
+        return self._set(resamples=value)
+
+    def setMethod(self: P, value: str) -> P:
+        """Set the value of method."""
+        return self._set(method=value)
+
+    def setClusterCol(self: P, value: str) -> P:
+        """Set the value of clusterCol."""
+        return self._set(clusterCol=value)

@@ -10,28 +10,32 @@ from typing import Any
 
 import numpy as np
 
-from spark_sketch._result import FTestResult
+from spark_sketch._results import AdaptiveTestResult, FTestResult, TopFeature
 from spark_sketch.core.blocks import Array
 from spark_sketch.core.projection import Projection
 from spark_sketch.core.sketches import Sketch
 
 
-def encode(result: FTestResult) -> dict[str, Any]:
+def encode(result: FTestResult | AdaptiveTestResult) -> dict[str, Any]:
     """Everything needed to rebuild the result. The sketch itself comes from its seed."""
     projection = result._projection
     arrays = {"scales": _packed(projection.scales), "fills": _packed(projection.fills)}
     return {"result": result.to_dict(), "sketch": asdict(projection.sketch), **arrays}
 
 
-def decode(state: dict[str, Any]) -> FTestResult:
+def decode(state: dict[str, Any]) -> FTestResult | AdaptiveTestResult:
     """The inverse of `encode`."""
     values: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in state["result"].items()
     }
-    del values["format_version"], values["method"]
-    if values["perfect_fit"]:
-        values |= {"statistic": math.inf, "log10_pvalue": -math.inf}
+    del values["format_version"]
     projection = Projection(Sketch(**state["sketch"]), _unpacked(state["scales"]), _unpacked(state["fills"]))
+    if values["method"] == "adaptive":
+        values["top_features"] = tuple(TopFeature(**feature) for feature in values["top_features"])
+        return AdaptiveTestResult(**values, _projection=projection)
+    unbounded = {"statistic": math.inf, "log10_pvalue": -math.inf}
+    values |= {key: value for key, value in unbounded.items() if values[key] is None}
+    values.setdefault("resamples", None)
     return FTestResult(**values, _projection=projection)
 
 

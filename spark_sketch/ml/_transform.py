@@ -1,11 +1,10 @@
 """Append a sketch column, in a vectorised UDF that also runs on a stream."""
 
-# No postponed annotations here: Spark reads the UDF's type hints to tell its kind.
-import pickle
+from __future__ import annotations
+
 import uuid
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ import pyarrow as pa
 from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.functions import pandas_udf
 
 from spark_sketch.core.errors import InputError
 from spark_sketch.core.projection import Projection
@@ -22,9 +20,8 @@ from spark_sketch.data import arrow
 from spark_sketch.data.cleaning import check_feature_count, find_gaps
 from spark_sketch.data.columns import Column, Group, Kind
 from spark_sketch.data.selection import Schema
-from spark_sketch.engines import worker
-from spark_sketch.engines.handshake import executor_check
 from spark_sketch.engines.spark import describe_all, named
+from spark_sketch.engines.udf import vectorised
 
 
 @dataclass
@@ -39,10 +36,11 @@ class Projector:
     is_fitted: bool = False
 
     @classmethod
-    def fitted(cls, projection: Projection, skip: bool) -> "Projector":
+    def fitted(cls, projection: Projection, missing: str) -> Projector:
         """A projector for one projection."""
         sketch = projection.sketch
-        return cls(sketch.kind, sketch.k, sketch.seed, skip, projection, True)
+        projection = replace(projection, fills=projection.fills if missing == "mean" else None)
+        return cls(sketch.kind, sketch.k, sketch.seed, missing == "drop", projection, True)
 
     def for_width(self, column: Column, p: int) -> Projection:
         """The projection for vectors of length ``p``."""
@@ -61,7 +59,7 @@ class Projector:
         """Project a batch of vectors, given by their fields. A skipped row becomes null."""
         arrays = [pa.array(fields[field.name], field.type, from_pandas=True) for field in arrow.VECTOR_TYPE]
         vectors = pa.StructArray.from_arrays(arrays, fields=list(arrow.VECTOR_TYPE), mask=arrays[0].is_null())
-        piece = arrow.to_piece(column.name, [vectors])
+        piece = arrow.to_piece(Group((column,)), [vectors])
         projection = self.projection if piece.width is None else self.for_width(column, piece.width)
         gaps, names = find_gaps(Group((column,)), piece)
         kept = np.ones(len(fields), dtype=bool)
@@ -78,8 +76,8 @@ class Projector:
             kept, piece = ~gaps, piece.take(~gaps)
         values = np.empty(0)
         if projection is not None and kept.any():
-            rows, origin = projection.apply([piece], [projection.sketch.p], bool(names))
-            values = (rows + projection.of_row(origin)).ravel()
+            features = projection.shifted([piece], [projection.sketch.p], bool(names))
+            values = (features.times(projection.times) + projection.of_point(features.origin)).ravel()
         starts = pa.array(np.append(0, np.cumsum(kept)) * self.k, pa.int32(), mask=np.append(~kept, False))
         return pa.ListArray.from_arrays(starts, pa.array(values)).to_pandas()
 
@@ -87,7 +85,7 @@ class Projector:
 def input_column(frame: DataFrame, name: str) -> Column:
     """The vector or array column of this name."""
     column = Schema(describe_all(frame)).numeric(name, "feature")
-    if column.kind is Kind.NUMBER:
+    if column.kind not in (Kind.ARRAY, Kind.VECTOR):
         raise InputError(f"Column {name!r} holds single numbers. Gather the features with a VectorAssembler.")
     return column
 
@@ -115,7 +113,7 @@ def append_sketch(frame: DataFrame, input_name: str, output_name: str, projector
     # Spark 4.3 fails on a pandas UDF that sits directly on a Parquet scan with a vector column.
     # Exploding a one-element array comes between them, and still lets filters reach the scan.
     frame = frame.select("*", F.explode(F.array(fields)).alias(given))
-    udf = _udf(column, projector)
+    udf = vectorised(partial(projector.project, column), "array<double>")
     if projector.skip:
         # Were it deterministic, Spark would run the UDF once for the filter and again for the output.
         frame = frame.withColumn(sketched, udf.asNondeterministic()(given)).where(F.col(sketched).isNotNull())
@@ -125,28 +123,3 @@ def append_sketch(frame: DataFrame, input_name: str, output_name: str, projector
         output_name, metadata={"ml_attr": {"num_attrs": projector.k}}
     )
     return frame.select("*", vector).drop(given, sketched)
-
-
-def project_batches(token: str, payload: bytes, batches: Iterable[pd.DataFrame]) -> Iterator[pd.Series]:
-    """Run on an executor, once the handshake has passed."""
-    column, projector = worker.load(token, lambda: payload)
-    return (projector.project(column, batch) for batch in batches)
-
-
-def _udf(column: Column, projector: Projector) -> Any:
-    check, module, token, payload = (
-        executor_check(),
-        __name__,
-        uuid.uuid4().hex,
-        pickle.dumps((column, projector)),
-    )
-
-    # Spark pickles this by value. It must reach the package by name only, to be able to report its absence.
-    def sketch(batches: Iterator[pd.DataFrame]) -> Iterator[pd.Series]:
-        import importlib
-
-        if problem := check():
-            raise RuntimeError(problem)
-        yield from importlib.import_module(module).project_batches(token, payload, batches)
-
-    return pandas_udf(sketch, "array<double>")  # type: ignore[call-overload]

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 from spark_sketch import InputError
 from spark_sketch.core.blocks import dense
@@ -47,3 +47,15 @@ def test_oversized_sketches_are_refused():
         Sketch.choose("gaussian", 2**22, 256, 0)
     with pytest.raises(InputError, match="limit of 8,192"):
         Sketch.choose("auto", 2**22, 10**6, 0)
+
+
+@pytest.mark.parametrize("p", [2, 31, 64, 65, 300])
+def test_hadamard_is_signed_columns_of_sylvesters_matrix(p):
+    k = min(p - 1, 40)
+    operator = Sketch("hadamard", p, k, 1).matrix()
+    matrix = operator.signs[:, None] * linalg.hadamard(1024)[:p, operator.columns]
+    np.testing.assert_array_equal(operator.toarray(), matrix)
+    assert np.linalg.matrix_rank(matrix) == k
+    rows = np.random.RandomState(0).normal(size=(7, p))
+    np.testing.assert_allclose(operator.applied_to(rows), rows @ matrix, atol=1e-12)
+    np.testing.assert_array_equal(Sketch("hadamard", p, 1, 1).matrix().toarray(), matrix[:, :1])

@@ -42,7 +42,7 @@ def test_every_param_has_a_getter_and_a_setter(stage):
     for param in stage.params:
         suffix = param.name[0].upper() + param.name[1:]
         assert f"{param.name}: " in stage.explainParams()
-        value = stage.getOrDefault(param) if stage.isDefined(param) else "column"
+        value = stage.getOrDefault(param) if stage.isDefined(param) else "auto"
         changed = stage.copy({param: value})
         if not isinstance(stage, SketchedFTestModel):
             changed = getattr(stage.copy(), f"set{suffix}")(value)

@@ -73,6 +73,20 @@ class Spelling:
         cells = pc.utf8_trim(cells, BLANKS)
         return pc.if_else(pc.is_in(cells, pa.array(self.missing, cells.type)), None, cells)
 
+    def plain_numbers(self, cells: pa.Array) -> pa.Array | None:
+        """The cells as doubles, if Arrow's own fast parser takes them all and means the same by them."""
+        if self.decimal != "." or self.missing != MISSING:
+            return None
+        try:
+            return cells.cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+
+    def quick_numbers(self, cells: pa.Array) -> pa.Array:
+        """`numbers`, by the fast parser where it can."""
+        plain = self.plain_numbers(cells)
+        return self.numbers(cells) if plain is None else plain
+
     def numbers(self, cells: pa.Array) -> pa.Array:
         """The cells as doubles, null where they are missing or are not numbers."""
         cells = self.trimmed(cells)
@@ -109,12 +123,8 @@ class Census:
 
 def read_column(cells: pa.Array, spelling: Spelling) -> tuple[pa.Array, Census]:
     """A column's numbers, and its census."""
-    if spelling.decimal == "." and spelling.missing == MISSING:
-        try:
-            numbers = cells.cast(pa.float64())
-            return numbers, Census(len(numbers) - numbers.null_count)
-        except pa.ArrowInvalid:
-            pass
+    if (plain := spelling.plain_numbers(cells)) is not None:
+        return plain, Census(len(plain) - plain.null_count)
     numbers = spelling.numbers(cells)
     census = Census(len(numbers) - numbers.null_count)
     trimmed = spelling.trimmed(cells)

@@ -17,7 +17,8 @@ from spark_sketch.data.files.cells import Spelling
 from spark_sketch.data.files.decoding import read_text
 from spark_sketch.data.files.request import FileRequest, Loaded
 
-_NUMBER = Spelling(".", False).pattern.replace("(?i:inf|", "(?i:nan|inf|")
+_PLAIN = Spelling(".", False)
+_NUMBER = _PLAIN.pattern.replace("(?i:inf|", "(?i:nan|inf|")
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,9 @@ def parse(lines: pa.Array, place: Callable[[int], str]) -> Rows:
     distinct[order[1:]] = np.diff(keys[order]) > 0
     require(distinct, pairs, line_of_pair, ", and that index twice. Keep one of the two.")
     starts = np.concatenate([[0], np.cumsum(counts - 1)])
-    return Rows(_doubles(labels), starts, indices[order], _doubles(halves.take(2 * order + 1)))
+    return Rows(
+        _PLAIN.quick_numbers(labels), starts, indices[order], _PLAIN.quick_numbers(halves.take(2 * order + 1))
+    )
 
 
 def read_libsvm(request: FileRequest) -> Loaded:
@@ -111,10 +114,3 @@ def read_libsvm(request: FileRequest) -> Loaded:
 
 def _matches(cells: pa.Array, pattern: str) -> Array:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
-
-
-def _doubles(cells: pa.Array) -> pa.Array:
-    try:
-        return cells.cast(pa.float64())
-    except pa.ArrowInvalid:
-        return Spelling(".", False).numbers(cells)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
@@ -33,15 +34,26 @@ class FileRequest:
     text: tuple[str, ...] = ()
     sheet: str | None = None
     transpose: bool = False
+    # The filter and the names of key columns: Spark must see the columns mentioned here as numbers.
+    compared: str = ""
+
+    def compares(self, name: str) -> bool:
+        """Whether the column may be filtered or grouped by."""
+        found = name.lower() in self.compared.lower()
+        return found and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", self.compared, re.IGNORECASE))
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """A table from a file, the columns that hold stray words, and what the reader had to assume."""
+    """A table from a file, the columns that hold stray words, and what the reader had to assume.
+
+    ``spelt`` gives the `Spelling` of each column whose numbers are still text.
+    """
 
     data: Any
     defects: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    spelt: dict[str, Any] = field(default_factory=dict)
 
 
 def format_by_name(path: str) -> str | None:

@@ -1,0 +1,59 @@
+"""Each feature's own sums, which a sketch alone does not give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spark_sketch.core.blocks import Array
+from spark_sketch.core.shifted import Shifted
+
+_PROBE_ENTRIES = 2**23
+_LEAST_PROBES = 8
+
+
+def probe_mix(p: int, k: int) -> Array:
+    """The matrix that sums a sketch's columns into as many probes as ``p`` features leave room for."""
+    count = k
+    while count > _LEAST_PROBES and count * p > _PROBE_ENTRIES:
+        count = (count + 1) // 2
+    return (np.arange(k)[:, None] % count == np.arange(count)).astype(float)
+
+
+@dataclass(frozen=True)
+class Cross:
+    """Of the scaled features: weighted means from the origin, centred sums of squares, and centred
+    products with [covariates | probes | labels], one row for each of those columns."""
+
+    mean: Array
+    squares: Array
+    products: Array
+
+    @classmethod
+    def of(cls, features: Shifted, scales: Array | None, centred: Array, weights: Array) -> Cross:
+        """Summarise a block. The ``centred`` columns have weighted mean 0."""
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):  # the driver checks the outcome
+            sums = features.sums(np.vstack([weights, centred.T * weights]))
+            if scales is not None:
+                sums *= scales
+            mean = sums[0] / weights.sum()
+            squares = features.squared(scales).sums(weights[None])[0] - sums[0] * mean
+        return cls(mean, np.maximum(squares, 0), sums[1:])
+
+    def merged(self, other: Cross, shift: Array, gap: Array, weights: tuple[float, float]) -> Cross:
+        """Merge. The other's origin lies at ``shift``, and its other columns' means are ``gap`` higher."""
+        share = weights[1] / sum(weights)
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            apart = other.mean + shift - self.mean
+            products = self.products + other.products
+            for row, factor in zip(
+                products, weights[0] * share * gap, strict=True
+            ):  # no temporary of full size
+                row += factor * apart
+            squares = self.squares + other.squares + weights[0] * share * apart**2
+        return Cross(self.mean + share * apart, squares, products)
+
+    def rows(self, kept: Array) -> Cross:
+        """Keep the products with some columns."""
+        return replace(self, products=self.products[kept])

@@ -1,0 +1,65 @@
+"""Find the distinct values of text covariates and labels, so that they can be coded as numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from spark_sketch.core.blocks import Fold
+from spark_sketch.core.errors import InputError, listed
+from spark_sketch.core.options import MAX_LEVELS
+from spark_sketch.data.cleaning import RawBlock
+from spark_sketch.data.columns import Column, Group, Kind
+from spark_sketch.data.keys import as_text
+from spark_sketch.data.selection import Selection
+
+
+def text_columns(selection: Selection) -> tuple[Column, ...]:
+    """The covariates and labels that hold text."""
+    return tuple(group.columns[0] for group in selection.groups if group.kind is Kind.TEXT)
+
+
+@dataclass
+class LevelsFold(Fold[RawBlock, list[frozenset[str]]]):
+    """Collect each key's distinct values, and give up as soon as there are too many."""
+
+    columns: Sequence[Column]
+    labels: Sequence[str]
+
+    def of(self, item: RawBlock) -> list[frozenset[str]]:
+        found = (as_text(key).drop_null().unique()[: MAX_LEVELS + 1].to_pylist() for key in item.keys)
+        return self._checked([frozenset(levels) for levels in found])
+
+    def merge(self, a: list[frozenset[str]], b: list[frozenset[str]]) -> list[frozenset[str]]:
+        return self._checked([x | y for x, y in zip(a, b, strict=True)])
+
+    def _checked(self, found: list[frozenset[str]]) -> list[frozenset[str]]:
+        for column, levels in zip(self.columns, found, strict=True):
+            if column.name in self.labels and len(levels) > 2:
+                raise InputError(
+                    f"The label {column.name!r} holds text with more than two values, such as "
+                    f"{listed(sorted(levels)[:3])}. Cast it to numbers, or test one value against the rest."
+                )
+            if len(levels) > MAX_LEVELS:
+                raise InputError(
+                    f"The covariate {column.name!r} has more than {MAX_LEVELS:,} distinct values. "
+                    "Group them more coarsely or, if it is an id, pass it as cluster= instead."
+                )
+        return found
+
+
+def with_levels(selection: Selection, levels: dict[str, Sequence[str]]) -> Selection:
+    """Give each text column its levels. Covariates keep a dummy for every level: ranks sort out the rest."""
+
+    def coded(groups: tuple[Group, ...], dummies: bool) -> tuple[Group, ...]:
+        return tuple(_coded(group, levels, dummies) if group.kind is Kind.TEXT else group for group in groups)
+
+    return replace(
+        selection, covariates=coded(selection.covariates, True), labels=coded(selection.labels, False)
+    )
+
+
+def _coded(group: Group, levels: dict[str, Sequence[str]], dummies: bool) -> Group:
+    # A column of nulls keeps one level, so that its rows are dropped and reported like any others.
+    own = tuple(levels.get(group.name) or ("",))
+    return Group((replace(group.columns[0], levels=own, dummies=dummies, width=len(own) if dummies else 1),))

@@ -1,0 +1,180 @@
+"""Run replicates, and tabulate how often each test rejects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from spark_sketch._rivals import run_rival
+from spark_sketch._tests import run_test
+from spark_sketch.core.blocks import Array
+from spark_sketch.core.errors import InputError
+from spark_sketch.core.options import Options, checked_seed, one_of, probability, whole_number
+from spark_sketch.data.selection import Roles
+from spark_sketch.simulate._designs import Design
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TESTS = ("f", "adaptive", "score", "zhong_chen", "cui_guo_zhong", "cui_guo_zhong_refitted")
+_CONFIDENCE = 0.95
+
+
+def run(
+    designs: Design | Sequence[Design],
+    tests: str | Sequence[str] = "f",
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.05,
+    spark: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Estimate how often tests reject, with confidence intervals.
+
+    Parameters
+    ----------
+    designs : Design or list of Design
+        How to draw the data.
+    tests : str or list of str
+        Names from `TESTS`. All see the same replicates.
+    replicates : int
+        How many for each design.
+    seed : int
+        With the replicate's number it fixes the data and the sketch, wherever the replicate runs.
+    alpha : float
+        The level.
+    spark : SparkSession, optional
+        Runs the replicates in a pandas UDF. By default they run in this process, with the same numbers.
+    **options
+        Options of `spark_sketch.sketched_f_test` for "f" and "adaptive". The rivals keep their defaults.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each design and test: the design's attributes, ``test``, ``alpha``, ``seed``,
+        ``replicates``, ``rejections``, ``rate``, and its 95% Clopper-Pearson interval ``low``, ``high``.
+
+    Examples
+    --------
+    >>> import spark_sketch as ss
+    >>> design = ss.simulate.Design(n=50, p=200, spectrum="polynomial", signal=2, k=5)
+    >>> table = ss.simulate.run(design, ["f", "score"], replicates=20)
+    >>> table.test.tolist(), bool(table.low.min() > 0.05)
+    (['f', 'score'], True)
+    """
+    import pandas as pd
+
+    alpha = probability("alpha", alpha)
+    study = _Study.checked(designs, tests, seed, options)
+    counts = (study.on(spark, replicates) <= alpha).sum(axis=1)
+    rows = [
+        {**_described(design), "test": test, "alpha": alpha, "seed": study.seed, "replicates": replicates}
+        | _rate(int(count), replicates)
+        for design, own in zip(study.designs, counts, strict=True)
+        for test, count in zip(study.tests, own, strict=True)
+    ]
+    return pd.DataFrame(rows).astype(
+        dict.fromkeys(("frobenius", "beta_norm", "signal", "decay", "df", "correlation"), float)
+    )
+
+
+def pvalues(
+    design: Design,
+    tests: str | Sequence[str] = "f",
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
+    spark: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return the p-values behind `run`, for one design.
+
+    Parameters
+    ----------
+    design, tests, replicates, seed, spark, **options
+        As in `run`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each replicate, and a column for each test.
+    """
+    import pandas as pd
+
+    study = _Study.checked([design], tests, seed, options)
+    return pd.DataFrame(study.on(spark, replicates)[0], columns=study.tests).rename_axis("replicate")
+
+
+@dataclass(frozen=True)
+class _Study:
+    designs: list[Design]
+    tests: list[str]
+    seed: int
+    options: dict[str, Any]
+
+    @classmethod
+    def checked(cls, designs: Any, tests: Any, seed: int, options: dict[str, Any]) -> _Study:
+        designs = list(designs) if isinstance(designs, list | tuple) else [designs]
+        tests = [one_of("tests", test, TESTS) for test in ([tests] if isinstance(tests, str) else tests)]
+        if not designs or not tests or not all(isinstance(design, Design) for design in designs):
+            raise InputError("A study needs at least one ss.simulate.Design and one test.")
+        if "k" in options:
+            designs = [replace(design, k=options["k"]) for design in designs]
+        Options.given("f", options)
+        return cls(
+            designs, tests, checked_seed(seed), {key: value for key, value in options.items() if key != "k"}
+        )
+
+    def on(self, spark: Any, replicates: int) -> Array:
+        """The p-values, by design, replicate and test."""
+        count = whole_number("replicates", replicates, 1) * len(self.designs)
+        # The first replicate of each design runs here, so that a mistake is reported before any job starts.
+        first = len(self.designs) if spark is not None else count
+        rows = [self.replicate(number) for number in range(first)]
+        if first < count:
+            from pyspark.sql import functions as F
+
+            from spark_sketch.engines.udf import vectorised
+
+            # Designs alternate, so each partition gets a like share of the costly ones.
+            computed = vectorised(self.batch, "array<double>")(F.struct("id"))
+            rows += [row[1] for row in sorted(spark.range(first, count).select("id", computed).collect())]
+        return np.reshape(rows, (replicates, len(self.designs), -1)).swapaxes(0, 1)
+
+    def batch(self, numbers: pd.DataFrame) -> pd.Series:
+        return numbers["id"].map(self.replicate)
+
+    def replicate(self, number: int) -> list[float]:
+        replicate, index = divmod(int(number), len(self.designs))
+        design = self.designs[index]
+        X, y, _ = design.sample(self.seed, replicate)
+        seed = int(np.random.SeedSequence([self.seed % 2**64, 2, replicate]).generate_state(1)[0])
+
+        def pvalue(test: str) -> float:
+            if test in ("f", "adaptive"):
+                given = {**self.options, "seed": seed, "k": design.k if test == "f" else "auto"}
+                return run_test(X, Roles(y), Options.given(test, given)).pvalue
+            options = Options(seed=seed, standardize=False)
+            return run_rival(
+                test.removesuffix("_refitted"), X, Roles(y), options, test.endswith("_refitted")
+            ).pvalue
+
+        return [pvalue(test) for test in self.tests]
+
+
+def _described(design: Design) -> dict[str, Any]:
+    values = {f.name: getattr(design, f.name) for f in fields(design) if f.name not in ("name", "matrix")}
+    spectrum = design.spectrum if design.matrix is None else "matrix"
+    return {"design": design.name or spectrum, **values, "spectrum": spectrum, "k": str(design.k)}
+
+
+def _rate(count: int, total: int) -> dict[str, float]:
+    outside = (1 - _CONFIDENCE) / 2
+    low = special.betaincinv(count, total - count + 1, outside) if count else 0.0
+    high = special.betaincinv(count + 1, total - count, 1 - outside) if count < total else 1.0
+    return {"rejections": count, "rate": count / total, "low": float(low), "high": float(high)}
