@@ -20,7 +20,8 @@ SCENARIOS = (
     "counts, 2% binary",
     "counts, log-normal, covariates",
     "repeated customers, covariates",
-    "signal (power)",
+    "signal, strong",
+    "signal, weak",
 )
 
 
@@ -35,7 +36,11 @@ def draw(scenario, n, rng):
         options["cluster"] = ids
     if scenario.startswith("signal"):
         X += 0.3 * rng.normal(size=(n, 1))
-        y += X[:, :10].sum(axis=1) * {50: 0.42, 200: 0.135, 5000: 0.0175}[n]
+        y += (
+            X[:, :10].sum(axis=1)
+            * {50: 0.42, 200: 0.135, 5000: 0.0175}[n]
+            * (0.55 if "weak" in scenario else 1)
+        )
     elif scenario.startswith("counts"):
         X = rng.poisson(size[:, None] * rng.lognormal(-1.5, size=p))
     elif scenario != "well behaved":
@@ -55,6 +60,7 @@ def draw(scenario, n, rng):
 
 def rates(job):
     scenario, n, runs = job
+    runs //= 4 if scenario.startswith("signal") else 1
     counts = np.zeros((2, 3))
     plain = 0
     for run in range(runs):

@@ -17,7 +17,7 @@ def customers(rng, n=150, p=20):
 
 
 def flipped_labels(frame, fixed, clustered, count):
-    """The wild bootstrap as the textbook has it: refit without each row or bucket, and flip the residuals."""
+    """The wild bootstrap the long way: refit without each row or bucket, and flip the residuals."""
     n, y = len(frame), (frame.y * np.sqrt(frame.w)).to_numpy()
     buckets = Buckets(512, 0).of(
         hashed(to_arrow("id", frame.id))[0] if clustered else np.arange(n, dtype=np.uint64)
@@ -26,6 +26,12 @@ def flipped_labels(frame, fixed, clustered, count):
     for unit in np.unique(units):
         own = units == unit
         residuals[own] = y[own] - fixed[own] @ np.linalg.lstsq(fixed[~own], y[~own], rcond=None)[0]
+    if not clustered:
+        leverages = np.diag(fixed @ np.linalg.pinv(fixed))
+        borrowed = (
+            np.sum((residuals * (1 - leverages)) ** 2) / (n - fixed.shape[1]) * leverages / (1 - leverages)
+        )
+        residuals = np.sign(residuals) * np.sqrt(np.maximum(residuals**2 - borrowed, 0))
     words = np.random.Philox(key=np.array([0, 3 << 32], dtype=np.uint64)).random_raw(
         (count, buckets.max() // 64 + 1)
     )

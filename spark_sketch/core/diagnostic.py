@@ -9,14 +9,16 @@ import numpy as np
 from scipy import special
 
 from spark_sketch.core.blocks import Array
+from spark_sketch.core.regression import Adjusted
 
+UNCHECKED = "the residuals could not be checked in one pass over such small partitions"
 # Each of the two checks fires this often on well-behaved data.
 _FALSE_ALARMS = 0.012
 # A shift of F by this many standard deviations takes a level of 5% to about 6%.
 _HARMLESS_SHIFT = 0.1
 _HARMLESS_KURTOSIS = 0.2
 # The powers of the row's squared size r and of its squared residual e that are summed.
-_POWERS = np.array([[1, 0], [2, 0], [3, 0], [0, 1], [0, 2], [1, 1]])
+_POWERS = np.array([[1, 0], [0, 1], [2, 0], [0, 2], [1, 1], [0.25, 0], [0.5, 0], [0.75, 0], [0.25, 1]])
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,11 @@ class Shape:
         size, residual = (max(float(np.abs(v).max()), np.finfo(float).tiny) for v in (sizes, residuals))
         with np.errstate(divide="ignore", under="ignore"):
             r, e = sizes / size, (residuals / residual) ** 2
-            logs = np.log([r.sum(), r @ r, (r * r) @ r, e.sum(), e @ e, r @ e])
+            half = np.sqrt(r)
+            root = np.sqrt(half)
+            logs = np.log(
+                [r.sum(), e.sum(), r @ r, e @ e, r @ e, root.sum(), half.sum(), root @ half, root @ e]
+            )
         return cls(len(r), logs + _POWERS @ [math.log(size) + log_size_unit, 2 * math.log(residual)])
 
     def __add__(self, other: Shape) -> Shape:
@@ -41,38 +47,37 @@ class Shape:
         return Shape(self.n + other.n, np.logaddexp(self.logs, other.logs))
 
 
-def doubt(shape: Shape, n: int, rank: int, free_rows: int, r_squared: float, far_tails: bool) -> str | None:
-    """Why the normal calibration cannot be trusted, or None.
+def doubt(shape: Shape, adjusted: Adjusted, n: int, rank: int, far_tails: bool) -> str | None:
+    """Why the normal calibration cannot be trusted for an F-test of this ``rank``, or None.
 
-    ``rank`` and ``r_squared`` describe the F-test. A test that takes the largest of many correlations reads
-    ``far_tails`` of the label's law, and so minds heavy ones whatever the rows' sizes.
+    A test that takes the largest of many correlations reads the ``far_tails`` of the label's law, and so
+    minds heavy ones whatever the rows' sizes.
     """
     if shape.logs is None or shape.n < n / 2 or not np.isfinite(shape.logs).all():
         return UNCHECKED
     n = shape.n
     means = shape.logs - math.log(n)
-    _, r2, r3, _, kurtosis, together = np.exp(means - _POWERS @ means[[0, 3]])
-    unevenness = max(r2 - 1, 1e-12)
+    _, _, r2, kurtosis, together, root, root2, root3, root_together = np.exp(means - _POWERS @ means[:2])
     # F's mean is higher by about the factor `together`, taking leverage as proportional to size.
-    per_shift = math.sqrt(rank / 2 / max(1 - rank / free_rows, 0.1))
-    # Real signal also puts large residuals on large rows, by at most this much for normal features.
-    signal = max(0.0, r_squared - rank / free_rows * together * (1 + 3 * math.sqrt(2 / rank)))
-    excess = together - 1 - signal * math.sqrt(2 * unevenness)
-    noise = math.sqrt(2 * unevenness / n)
-    skewness = math.sqrt(8 / n) * max(r3 - 3 * r2 + 2, 0) / unevenness**1.5
-    if excess * per_shift > _HARMLESS_SHIFT and excess > noise * _gamma_quantile(skewness):
+    per_shift = math.sqrt(rank / 2 / max(1 - rank / adjusted.free_rows, 0.1))
+    # Real signal also puts large residuals on large rows, by this much for normal features.
+    sketch = adjusted.sketch
+    signal = 2 * np.sum((adjusted.direction @ sketch) ** 2) / np.sum(sketch**2)
+    # Fourth roots of the sizes give a far more sensitive check, because a few huge rows do not swamp it.
+    excess = root_together / root - 1 - signal / 4
+    spread = math.sqrt(max(root2 / root**2 - 1, 1e-12))
+    skewness = math.sqrt(8 / n) * (root3 / root**3 - 3 * root2 / root**2 + 2) / spread**3
+    is_real = excess > spread * math.sqrt(2 / n) * _gamma_quantile(skewness)
+    if is_real and max(4 * excess, together - 1 - signal) * per_shift > _HARMLESS_SHIFT:
         return "the noise is larger in rows with larger features"
     if kurtosis > 3 + _HARMLESS_KURTOSIS and _kurtosis_score(kurtosis, n) > -special.ndtri(_FALSE_ALARMS):
-        worst = together - 1 + 2 * math.sqrt((kurtosis - 1) * unevenness / n)
+        worst = together - 1 + 2 * math.sqrt((kurtosis - 1) * max(r2 - 1, 0) / n)
         if far_tails or worst * per_shift > 1.5 * _HARMLESS_SHIFT:
             return (
-                f"the residuals are skewed or heavy-tailed (kurtosis {kurtosis:.3g}, against 3 for "
-                "normal noise)"
+                "the residuals are skewed or heavy-tailed "
+                f"(kurtosis {kurtosis:.3g}, against 3 for normal noise)"
             )
     return None
-
-
-UNCHECKED = "the residuals could not be checked in one pass over such small partitions"
 
 
 def _gamma_quantile(skewness: float) -> float:

@@ -92,8 +92,7 @@ def evaluate(
 
 def sketch_spectrum(adjusted: Adjusted) -> Array:
     """The eigenvalues of the adjusted sketch's Gram matrix, as shares of their sum."""
-    lengths = adjusted.lengths[:-1]
-    values = linalg.svdvals(adjusted.features * (lengths / (lengths.max() or 1))) ** 2
+    values = linalg.svdvals(adjusted.sketch) ** 2
     return values / (values.sum() or 1)
 
 
@@ -117,9 +116,7 @@ def _f_test(sums: Sums, adjusted: Adjusted, projection: Projection, options: Opt
         )
     doubt = None
     if fitted.residual and options.calibration != "robust":
-        doubt = diagnostic.doubt(
-            sums.shapes[0], n, fitted.df_num, adjusted.free_rows, fitted.r_squared, False
-        )
+        doubt = diagnostic.doubt(sums.shapes[0], adjusted, n, fitted.df_num, False)
     resampler = _resampler(sums, adjusted, projection, options, doubt)
     if resampler is None:
         pvalue, log10_pvalue = f_tail(fitted.statistic, fitted.df_num, fitted.df_den)
@@ -154,8 +151,7 @@ def _adaptive_test(
     parts = adaptive.Parts.of(geometry_of(sums, adjusted, projection.sketch, options.intercept), leading)
     doubt = None
     if options.calibration != "robust":
-        rank, share = int(parts.rungs[-1]), float(parts.shares[-1])
-        doubt = diagnostic.doubt(sums.shapes[0], sums.moments.n, rank, adjusted.free_rows, share, True)
+        doubt = diagnostic.doubt(sums.shapes[0], adjusted, sums.moments.n, int(parts.rungs[-1]), True)
     resampler = _resampler(sums, adjusted, projection, options, doubt)
     if resampler is None:
         combined, calibration = adaptive.under_normality(parts, options.seed), "normal"

@@ -70,7 +70,7 @@ def geometry_of(sums: Sums, adjusted: Adjusted, sketch: Sketch, intercept: bool)
     unit = float(lengths.max()) or 1.0
     if sums.cross is None:
         mix = np.eye(sketch.k)
-        features = adjusted.features * (lengths / unit)
+        features = adjusted.sketch
         live = column_norms(adjusted.features) > RANK_TOLERANCE
         squares, scores = np.einsum("ij,ij->j", features, features), adjusted.direction @ features
         on_covariates = adjusted.removed[:, :-1] * (lengths / unit)

@@ -159,7 +159,11 @@ class NullFit:
         """
         basis, residuals = coordinates[:, :-1], coordinates[:, -1]
         if self.corrections is None:
-            return _left_out(residuals, np.einsum("ij,ij->i", basis, basis))
+            leverages = np.einsum("ij,ij->i", basis, basis)
+            # Through the fit, each residual also holds a little of the other rows' noise. Left in, that
+            # evens out the variances, and the flips then understate what unequal ones do to the statistic.
+            own = np.sqrt(np.maximum(residuals**2 - leverages * (1 - leverages) / self.free_rows, 0))
+            return _left_out(np.copysign(own, residuals), leverages)
         return residuals + np.einsum("ij,ij->i", basis, self.corrections[buckets])
 
 

@@ -37,6 +37,12 @@ class Adjusted:
         """The label's residual, at unit length."""
         return self.label / np.linalg.norm(self.label)
 
+    @property
+    def sketch(self) -> Array:
+        """The adjusted features in their own units, up to one common factor."""
+        lengths = self.lengths[:-1]
+        return self.features * (lengths / (lengths.max() or 1))
+
     def residual_sums(self, covariate_sums: Array, sums: Array) -> Array:
         """Given v'covariates and v'[features | label] for some v, return v'[adjusted features | label]."""
         width = sums.shape[1]
