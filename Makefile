@@ -9,7 +9,7 @@ ACTIVE = env -u SPARK_HOME -u SPARK_REMOTE PATH="$(CURDIR)/$(1)/bin:$$PATH" SPAR
 RUN := $(call ACTIVE,$(VENV))
 SUBMIT := $(RUN) SPARK_CONF_DIR=conf spark-submit --master 'local[*]'
 
-.PHONY: demo test test-oldest lint zip java clean
+.PHONY: demo bench test test-oldest lint zip java clean
 
 demo: java $(VENV)/.installed
 	@$(RUN) python jobs/demo_table.py build/demo/customers
@@ -23,6 +23,10 @@ test: java $(VENV)/.installed
 
 test-oldest: java $(OLDEST)/.installed
 	@$(call ACTIVE,$(OLDEST)) pytest $(ARGS)
+
+bench: java $(VENV)/.installed
+	@$(VENV)/bin/python -m pip install --quiet --editable '.[bench]'
+	@$(RUN) python benchmarks/speed.py $(ARGS)
 
 # For spark-submit --py-files.
 zip:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from spark_sketch.core.options import CALIBRATIONS, METHODS, MISSING_POLICIES, SKETCHES, Options
@@ -63,6 +63,13 @@ def add_output(parser: argparse.ArgumentParser, output_help: str | None) -> None
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
 
 
+def add_report(parser: argparse.ArgumentParser) -> None:
+    """The HTML report."""
+    parser.add_argument(
+        "--report", metavar="FILE", help="write one HTML page with pictures; needs matplotlib"
+    )
+
+
 def add_spark(parser: argparse.ArgumentParser) -> None:
     """Which Spark to use."""
     add = parser.add_argument_group("Spark").add_argument
@@ -81,9 +88,17 @@ def width(text: str) -> int | str:
 def options_from(settings: dict[str, Any]) -> Options:
     """The test's options among the settings."""
     names = [field.name for field in fields(Options) if field.name != "method"]
-    return Options.given(
+    options = Options.given(
         settings.get("method", "f"), {name: settings[name] for name in names if name in settings}
     )
+    return replace(options, clustered="cluster" in settings)
+
+
+def spelled_out(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings with every default of the test written in."""
+    return settings | {
+        name: value for name, value in asdict(options_from(settings)).items() if name != "clustered"
+    }
 
 
 def roles_from(settings: dict[str, Any], label: Any) -> Roles:

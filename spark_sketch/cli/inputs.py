@@ -17,6 +17,7 @@ from spark_sketch.data.files.local import READERS
 from spark_sketch.data.files.request import FORMATS, FileRequest, Loaded, format_by_name
 from spark_sketch.data.sources import BatchSource
 from spark_sketch.engines.storage import local_path
+from spark_sketch.engines.table import Opened, open_source
 
 T = TypeVar("T")
 _INPUT_FAULTS = (
@@ -27,7 +28,6 @@ _INPUT_FAULTS = (
     "No FileSystem for",
     "CAST_INVALID_INPUT",
 )
-_TABLE_FORMAT_MARKS = {"_delta_log": "delta", ".hoodie": "hudi", "metadata/*.metadata.json": "iceberg"}
 
 
 def run_on_input(runtime: Runtime, work: Callable[[Loaded], T]) -> T:
@@ -108,9 +108,6 @@ def _request(runtime: Runtime) -> tuple[FileRequest, Path | None]:
 
 def _format_of(path: str, local: Path | None) -> str:
     if local and local.is_dir():
-        for mark, kind in _TABLE_FORMAT_MARKS.items():
-            if any(local.glob(mark)):
-                return kind
         files = (file for file in local.rglob("[!._]*") if file.is_file())
         return next(
             filter(None, (format_by_name(file.name) for file in files)), format_by_name(path) or "parquet"
@@ -139,11 +136,11 @@ def _filtered_in_process(loaded: Loaded, where: str) -> Loaded:
 
 
 def _filtered_on_spark(loaded: Loaded, where: str | None) -> Loaded:
-    _ = loaded.data.schema  # Connect is lazy, and a missing table should not be blamed on the filter
+    source: Any = open_source(
+        loaded.data
+    )  # Connect is lazy: a missing table must not be blamed on the filter
     if not where:
         return loaded
     _check_filter_columns(loaded, where)
     with spark_errors(f"the filter {where!r}", "apply"):
-        frame = loaded.data.where(where)
-        _ = frame.isStreaming  # Connect reuses the schema, but this makes it analyse the filter
-    return replace(loaded, data=frame)
+        return replace(loaded, data=Opened(source.filtered(where)))

@@ -9,11 +9,11 @@ import traceback
 from collections.abc import Sequence
 
 from spark_sketch._version import __version__
-from spark_sketch.cli import planning, settings, simulating, testing
+from spark_sketch.cli import planning, scanning, settings, simulating, testing
 from spark_sketch.cli.runtime import Runtime, SetupError
 from spark_sketch.core.errors import ExecutorError, InputError
 
-_COMMANDS = {"test": testing, "power": planning, "simulate": simulating}
+_COMMANDS = {"test": testing, "scan": scanning, "power": planning, "simulate": simulating}
 _BAD_INPUT, _FAILURE = 2, 1
 
 

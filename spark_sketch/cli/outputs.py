@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import importlib.util
 import json
+import sys
+from collections.abc import Sequence
 from datetime import datetime, timezone
 from typing import Any
 
+from spark_sketch._results import RESULT_FORMAT
 from spark_sketch.cli.inputs import spark_errors
-from spark_sketch.cli.runtime import Runtime
+from spark_sketch.cli.runtime import Runtime, SetupError
 from spark_sketch.engines.storage import local_path, write_bytes
 from spark_sketch.report import tables
 
@@ -60,6 +64,30 @@ def append_result(runtime: Runtime, result: dict[str, Any]) -> None:
     append(runtime, frame.coalesce(1))
 
 
+def append_scan(runtime: Runtime, outcome: Any) -> None:
+    """Append a scan's rows to the output table, each with the time, so that runs can be told apart."""
+    import pyarrow as pa
+
+    from spark_sketch.engines.spark import from_arrow
+
+    table = outcome.table
+    # A group column that is all null today has no type of its own.
+    table = table.cast(
+        pa.schema([f.with_type(pa.string()) if pa.types.is_null(f.type) else f for f in table.schema])
+    )
+    for name, value in (("format_version", RESULT_FORMAT), ("tested_at", datetime.now(timezone.utc))):
+        table = table.append_column(name, pa.repeat(value, len(table)))
+    append(runtime, from_arrow(runtime.spark("--output-table"), table))
+
+
+def check_report(settings: dict[str, Any]) -> None:
+    """Say before the work, and not after it, that the report cannot be drawn."""
+    if "report" in settings and importlib.util.find_spec("matplotlib") is None:
+        raise SetupError(
+            "--report needs matplotlib. Install this package's [plot] extra, or: pip install matplotlib"
+        )
+
+
 def append(runtime: Runtime, frame: Any) -> None:
     """Append rows to the output table, which is created if need be."""
     from spark_sketch.engines.spark import named
@@ -75,11 +103,13 @@ def append(runtime: Runtime, frame: Any) -> None:
             frame.write.mode("append").saveAsTable(name)
 
 
-def deliver_table(runtime: Runtime, table: Any, words: str) -> None:
-    """Print a pandas table, then write it and append it where the settings ask."""
+def deliver_table(runtime: Runtime, table: Any, words: str, warnings: Sequence[str] = ()) -> None:
+    """Print a pandas table, and write it if the settings ask."""
     records = tables.records(table)
     show(runtime, words, records)
     settings = runtime.settings
+    for warning in warnings if settings.get("json") else ():  # the rows have no place for them
+        print(f"Warning: {warning}", file=sys.stderr)
     if "output" in settings:
         is_json = settings["output"].lower().endswith(".json")
         write_file(runtime, settings["output"], as_json(records) + "\n" if is_json else tables.as_csv(table))

@@ -67,6 +67,8 @@ def _checked(action: argparse.Action, value: Any) -> Any:
         if not isinstance(value, bool):
             raise ValueError("write true or false, without quotes")
         return value
+    if action.dest == "feature_sets" and isinstance(value, dict):
+        return value
     if action.dest == "design":
         return _designs(value)
     if action.nargs in ("+", "*"):

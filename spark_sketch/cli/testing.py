@@ -21,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_input(parser)
     flags.add_model(parser)
     flags.add_output(parser, "write the result here as JSON")
+    flags.add_report(parser)
     flags.add_spark(parser)
 
 
@@ -29,6 +30,7 @@ def run(runtime: Runtime) -> None:
     settings = runtime.settings
     if "label" not in settings:
         raise InputError("There is no label. Name the column to explain with --label.")
+    outputs.check_report(settings)
     options = flags.options_from(settings)
     alpha = probability("alpha", settings.get("alpha", 0.05))
     roles = flags.roles_from(settings, settings["label"])
@@ -37,5 +39,11 @@ def run(runtime: Runtime) -> None:
     outputs.show(runtime, describe(result, alpha).plain(), result.to_dict())
     if "output" in settings:
         outputs.write_file(runtime, settings["output"], outputs.as_json(result.to_dict()) + "\n")
+    if "report" in settings:
+        from spark_sketch.report.page import result_page
+
+        outputs.write_file(
+            runtime, settings["report"], result_page(result, alpha, flags.spelled_out(settings))
+        )
     if "output_table" in settings:
         outputs.append_result(runtime, result.to_dict())

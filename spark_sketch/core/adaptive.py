@@ -33,6 +33,7 @@ class Combined:
     correlations: Array
     marginal: Array
     adjusted: Array
+    along: Array
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,16 @@ def under_normality(parts: Parts, seed: int) -> Combined:
     components["max"] = float(adjusted[0])
     least = min(rungs.min() + law.rungs, components.get("score", math.inf), marginal[0] + law.features)
     best = int(parts.rungs[rungs.argmin()])
-    return Combined(law.combined(least), components, best, parts.top, parts.correlations, marginal, adjusted)
+    return Combined(
+        law.combined(least),
+        components,
+        best,
+        parts.top,
+        parts.correlations,
+        marginal,
+        adjusted,
+        geometry.along,
+    )
 
 
 def by_flipping(
@@ -141,6 +151,7 @@ def by_flipping(
         parts.correlations,
         np.log10([exceedance(column[0], column[1:]) for column in singles.T]),
         np.log10([exceedance(value, largest[1:]) for value in singles[0]]),
+        geometry.along,
     )
 
 

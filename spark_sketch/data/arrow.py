@@ -84,7 +84,7 @@ def least_row_bytes(selection: Selection) -> int:
 
 def to_piece(group: Group, arrays: Sequence[pa.Array]) -> Piece:
     """Convert a run of scalar arrays, or one array of text, lists or vectors."""
-    first, name, column = arrays[0], group.name, group.columns[0]
+    first, name, column = getattr(arrays[0], "storage", arrays[0]), group.name, group.columns[0]
     if group.kind is Kind.TEXT:
         return Piece(_coded(column, first))
     if column.spelling is not None:

@@ -213,8 +213,7 @@ def find_gaps(group: Group, piece: Piece) -> tuple[Array, list[str]]:
     """Mark the rows that have a missing value, name the columns at fault, and refuse infinities."""
     values = piece.values
     stored = values.data if sparse.issparse(values) else values
-    gaps = np.zeros(values.shape[0], dtype=bool)
-    names = []
+    names = [] if piece.present is None else [group.name]
     # NaN fails both comparisons, so a clean block costs two reductions and no temporary.
     if stored.size and not (stored.max() < _LARGEST and stored.min() > -_LARGEST):
         huge = _locate(values, np.abs(stored) >= _LARGEST)[1]
@@ -223,14 +222,21 @@ def find_gaps(group: Group, piece: Piece) -> tuple[Array, list[str]]:
                 f"Column {group.name_of(huge[0])!r} has infinite values (or values beyond 1e290). "
                 "Replace them with nulls or finite numbers, or filter those rows out."
             )
-        rows, columns = _locate(values, np.isnan(stored))
-        gaps[rows] = True
-        names = sorted(group.name_of(column) for column in np.unique(columns))[:_NAMES_KEPT]
+        columns = np.unique(_locate(values, np.isnan(stored))[1])
+        names += sorted(group.name_of(column) for column in columns)[:_NAMES_KEPT]
+    return rows_with_gaps(piece) if names else np.zeros(values.shape[0], dtype=bool), names
+
+
+def rows_with_gaps(piece: Piece) -> Array:
+    """Mark the rows that have a missing value."""
+    values = piece.values
+    gaps = np.zeros(values.shape[0], dtype=bool)
+    gaps[_locate(values, np.isnan(values.data if sparse.issparse(values) else values))[0]] = True
     if piece.present is None:
-        return gaps, names
+        return gaps
     all_gaps = ~piece.present
     all_gaps[piece.present] = gaps
-    return all_gaps, [group.name, *names]
+    return all_gaps
 
 
 def _locate(values: Matrix, marked: Array) -> tuple[Array, ...]:

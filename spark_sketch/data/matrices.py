@@ -18,10 +18,6 @@ from spark_sketch.data.selection import Roles, Selection
 
 def select(data: Any, roles: Roles) -> tuple[Selection, RawBlock]:
     """Check the arrays' shapes, and return them as a selection and one block."""
-    if roles.several_labels:
-        raise InputError(
-            "A scan needs named columns. Put the matrix into a pandas DataFrame or an Arrow table."
-        )
     features = numbers("data", data)
     if features.ndim != 2:
         raise InputError(

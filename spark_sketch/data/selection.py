@@ -128,7 +128,7 @@ class Schema:
                 raise InputError(f"No column matches {name!r}. {suggestion(name, self._by_name)}")
             for column in matches:
                 codable = role == "covariate" and column.kind is Kind.TEXT
-                wanted = column.position not in taken and (codable or _is_candidate(column))
+                wanted = column.position not in taken and (codable or is_candidate(column))
                 (chosen if wanted else passed).append(self.numeric(column.name, role) if wanted else column)
         return chosen, passed
 
@@ -137,7 +137,7 @@ class Schema:
         return [name] if name in self or "," not in name else [part.strip() for part in name.split(",")]
 
 
-def select(columns: Sequence[Column], roles: Roles) -> Selection:
+def select(columns: Sequence[Column], roles: Roles, may_lack_features: bool = False) -> Selection:
     """Give each column its part, or say what is wrong with the request."""
     schema = Schema(columns)
     by = [schema.key(name, "by") for name in _names(() if roles.by is None else roles.by, "by")]
@@ -171,13 +171,14 @@ def select(columns: Sequence[Column], roles: Roles) -> Selection:
         others = [
             column for column in columns if column.position not in taken and column.position not in aside
         ]
-        features = _default_features(schema, others)
+        # Sets of features may never use a flawed column, so it is refused only when one does.
+        features = _default_features(schema, [c for c in others if not (may_lack_features and c.defect)])
         chosen = {column.position for column in features}
         passed += [column for column in others if column.position not in chosen]
     # Beside an assembled vector the other columns are usually its inputs: list them, but do not warn.
     assembled = roles.features is None and [column.name for column in features] == ["features"]
     unexpected = [c for c in passed if not assembled and c.position not in taken and c.position not in aside]
-    if not features:
+    if not features and not may_lack_features:
         found = f" (left out: {listed([column.name for column in passed])})" if passed else ""
         raise InputError(
             f"There is no numeric feature column to test{found}. Name the features, or add some."
@@ -199,12 +200,13 @@ def select(columns: Sequence[Column], roles: Roles) -> Selection:
 def _default_features(schema: Schema, others: list[Column]) -> list[Column]:
     if any(column.name == "features" for column in others):
         return [schema.numeric("features", "feature")]
-    candidates = [schema.numeric(column.name, "feature") for column in others if _is_candidate(column)]
+    candidates = [schema.numeric(column.name, "feature") for column in others if is_candidate(column)]
     scalars = [column for column in candidates if column.kind is Kind.NUMBER]
     return scalars or (candidates if len(candidates) == 1 else [])
 
 
-def _is_candidate(column: Column) -> bool:
+def is_candidate(column: Column) -> bool:
+    """Whether a glob or a default may take this column as a feature."""
     return (column.kind not in (Kind.TEXT, Kind.OTHER) or bool(column.defect)) and not _ROW_INDEX.fullmatch(
         column.name
     )

@@ -27,7 +27,7 @@ class LocalTable:
     selection: Selection
     blocks: Callable[[], Iterable[RawBlock]]
 
-    def fold(self, fold: Fold[RawBlock, State]) -> State | None:
+    def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
         state = fold.combine(map(fold.of, self.blocks()))
         return None if state is None else fold.seal(state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -81,17 +81,21 @@ class Mapped(Fold[Block, State]):
 
 @dataclass
 class Passes:
-    """Runs folds over a table's checked rows, after a ``mapping`` if there is one."""
+    """Runs folds over a table's checked rows, after a ``mapping`` if there is one.
+
+    ``widths`` are those that its groups must have, where another table has fixed them.
+    """
 
     table: Table
     options: Options
     mapping: Callable[[Block], Block] | None = None
+    widths: tuple[int, ...] | None = None
 
     def cleaning(self, fold: Fold[Block, State], earlier: Survey | None) -> CleaningFold[State]:
         """The fold over raw blocks that feeds this one."""
         inner = Mapped(fold, self.mapping) if self.mapping else fold
         cleaning = CleaningFold(
-            inner, self.table.selection, self.options.missing, earlier.widths if earlier else None
+            inner, self.table.selection, self.options.missing, earlier.widths if earlier else self.widths
         )
         check_limits(self.table.selection, cleaning.widths)
         return cleaning
@@ -116,7 +120,7 @@ class Passes:
 
     def survey(self, earlier: Survey | None = None, testable: bool = True) -> Survey:
         """Run the profile pass. Unless ``testable`` is off, refuse a label that allows no test."""
-        refuse_oversized(self.table.selection, self.options)
+        refuse_oversized((group.width for group in self.table.selection.features), self.options)
         scanned, (profile, fixed) = self.run(
             Both(ProfileFold(), FixedFold(self.options)), "Measuring the columns", earlier
         )
@@ -142,7 +146,7 @@ class Passes:
     def sketch_at_once(self) -> tuple[Survey, Sums, SketchFold]:
         """Run the sketch pass with no survey before it. The sums are not yet finished."""
         selection = self.table.selection
-        refuse_oversized(selection, self.options)
+        refuse_oversized((group.width for group in selection.features), self.options)
         widths = tuple(group.width for group in selection.features if group.width is not None)
         fold = SketchFold(self.options, widths if len(widths) == len(selection.features) else None)
         scanned, sums = self.run(fold, "Sketching the rows")
@@ -196,9 +200,9 @@ def known(scanned: Scanned[Any]) -> tuple[int, ...]:
     return tuple(width or 0 for width in scanned.widths)
 
 
-def refuse_oversized(selection: Selection, options: Options) -> None:
-    """Refuse a sketch that the schema already shows to be too large, before any pass."""
-    p = sum(group.width or 0 for group in selection.features)
+def refuse_oversized(widths: Iterable[int | None], options: Options) -> None:
+    """Refuse a sketch that the widths known so far already show to be too large, before any pass."""
+    p = sum(filter(None, widths))
     if p:
         sketch_for(options, p, options.k_for(p))
 

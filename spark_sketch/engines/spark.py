@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column as Expression
-from pyspark.sql import DataFrame, types
+from pyspark.sql import DataFrame, SparkSession, types
 from pyspark.sql import functions as F
 
 from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
@@ -35,6 +35,10 @@ class SparkSource:
         self.frame = frame
         self.columns = describe_all(frame)
 
+    def filtered(self, condition: str) -> SparkSource:
+        """The rows that meet a condition in Spark SQL."""
+        return SparkSource(self.frame.where(condition))
+
     def table(self, selection: Selection) -> SparkTable:
         """Pack each group into one column, in a single projection."""
         types_of = [field.dataType for field in self.frame.schema.fields]
@@ -43,6 +47,11 @@ class SparkSource:
         frame = by_position(self.frame).select([each.alias(f"g{index}") for index, each in enumerate(packed)])
         sources = [[index] for index in range(len(packed))]
         return SparkTable(selection, frame, partial(_blocks, selection, sources))
+
+    def frame_of(self, table: pa.Table, by: Sequence[Column]) -> DataFrame:
+        """A small table as a DataFrame of this session. Its first columns take the types of ``by``."""
+        fields = self.frame.schema.fields
+        return from_arrow(self.frame.sparkSession, table, [fields[column.position].dataType for column in by])
 
 
 @dataclass
@@ -54,23 +63,34 @@ class SparkTable:
     blocks: Items
     sortable: bool = True
 
-    def fold(self, fold: Fold[RawBlock, State]) -> State | None:
+    def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
-        return tree_fold(self.frame, fold, self.blocks)
+        return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks)
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
-        first = len(self.selection.groups)
-        by = [f"g{first + index}" for index in range(len(self.selection.by))]
+        return keyed_fold(self._grouped(), fold, self.blocks)
+
+    def _grouped(self) -> DataFrame:
         # A local sort brings a group's rows together with no shuffle, so no group has to fit one task.
-        frame = self.frame.sortWithinPartitions(*by) if by and self.sortable else self.frame
-        return keyed_fold(frame, fold, self.blocks)
+        by = [f"g{len(self.selection.groups) + index}" for index in range(len(self.selection.by))]
+        return self.frame.sortWithinPartitions(*by) if by and self.sortable else self.frame
 
 
 def _blocks(
     selection: Selection, sources: list[list[int]], batches: Iterable[pa.RecordBatch], partition: int
 ) -> Iterator[RawBlock]:
     return raw_blocks(batches, selection, sources, partition)
+
+
+def from_arrow(spark: SparkSession, table: pa.Table, leading: Sequence[types.DataType] = ()) -> DataFrame:
+    """A small Arrow table as a DataFrame. ``leading`` overrides the types of its first columns."""
+    from pyspark.sql.pandas.types import from_arrow_type
+
+    kinds = [*leading, *map(from_arrow_type, table.schema.types[len(leading) :])]
+    schema = types.StructType([types.StructField(f"c{index}", kind) for index, kind in enumerate(kinds)])
+    rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+    return spark.createDataFrame(rows, schema).toDF(*table.column_names)
 
 
 def by_position(frame: DataFrame) -> DataFrame:

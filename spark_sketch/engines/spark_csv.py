@@ -34,10 +34,8 @@ _IN_PROCESS = "or run 'spark-sketch test' on the one local file, without --maste
 
 def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     """Read CSV or TSV files. One pass finds each column's type."""
-    head = [
-        row[0].lstrip("\ufeff")
-        for row in spark.read.text(request.path).select("value").limit(HEAD_LINES).collect()
-    ]
+    lines = spark.read.text(request.path).select("value")
+    head = [row[0].lstrip("\ufeff") for row in lines.limit(HEAD_LINES).collect()]
     if (request.encoding or "utf8").lower().replace("-", "") not in ("utf8", "utf8sig") or any(
         "\0" in line or "\ufffd" in line for line in head
     ):
@@ -62,17 +60,23 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
         "mode": "FAILFAST",
         "maxColumns": len(header) + 1000,
     }
+    # Spark compares the files' headers itself, but only if it need not rename an empty or repeated name.
+    is_plain = all(header) and len({name.lower() for name in header}) == len(header)
+    if not is_plain and len(files := lines.inputFiles()) > 1:
+        first = next(line for line in head if line)
+        if lines.where(lines.value == first).count() < len(files):
+            raise _unlike_headers(request.path)
     # A quoted line break needs Spark's multi-line mode, which cannot split a file among tasks.
     for multiline in (False, True):
-        frame = spark.read.options(**options, multiLine=multiline, enforceSchema=False).csv(request.path)  # type: ignore[arg-type]
+        frame = spark.read.options(**options, multiLine=multiline, enforceSchema=not is_plain).csv(
+            request.path
+        )  # type: ignore[arg-type]
         try:
             cells, census = _counted(frame, len(header), _CensusFold(spelling, request.path))
             break
         except Exception as error:  # the class differs between Spark versions and under Connect
             if "header does not conform" in str(error) or "CSV header is not equal" in str(error):
-                raise InputError(
-                    f"The files in {request.path} have differing headers. Make them alike."
-                ) from None
+                raise _unlike_headers(request.path) from None
             if "malformed" not in str(error).lower():
                 raise
     else:
@@ -175,3 +179,7 @@ def _quoted(text: str) -> str:
 
 def _not_utf8(path: str) -> InputError:
     return InputError(f"Spark reads CSV only as UTF-8, and {path} is not. Save it as UTF-8, {_IN_PROCESS}.")
+
+
+def _unlike_headers(path: str) -> InputError:
+    return InputError(f"The files in {path} do not all start with the same header. Make them alike.")

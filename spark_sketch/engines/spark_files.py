@@ -12,7 +12,9 @@ from spark_sketch.core.blocks import Fold
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.files import libsvm
 from spark_sketch.data.files.request import FileRequest, Loaded
+from spark_sketch.engines.parquet import open_parquet
 from spark_sketch.engines.spark_csv import read_delimited
+from spark_sketch.engines.table import Opened
 from spark_sketch.engines.tree import tree_fold, whole_batches
 
 _LIBSVM_SCHEMA = (
@@ -31,7 +33,9 @@ def read(spark: SparkSession, request: FileRequest) -> Loaded:
         return read_delimited(spark, request)
     if request.format == "libsvm":
         return Loaded(_read_libsvm(spark, request.path))
-    return Loaded(spark.read.format(request.format or "parquet").load(request.path))
+    if request.format == "parquet":
+        return Loaded(Opened(open_parquet(request.path, spark, warn=False)))
+    return Loaded(spark.read.format(str(request.format)).load(request.path))
 
 
 @dataclass

@@ -26,8 +26,8 @@ class Table(Protocol):
 
     selection: Selection
 
-    def fold(self, fold: Fold[RawBlock, State]) -> State | None:
-        """Run one pass. None when there are no rows."""
+    def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
+        """Run one pass, best with each group's rows together if ``grouped``. None when there are no rows."""
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
@@ -44,6 +44,13 @@ class Source(Protocol):
         """The table of the selected ones."""
 
 
+class Opened:
+    """A public wrapper around a source."""
+
+    def __init__(self, source: Any):
+        self._source = source
+
+
 def is_spark_frame(data: Any) -> bool:
     """Whether ``data`` is a Spark DataFrame, found out without importing PySpark."""
     return any(
@@ -57,6 +64,8 @@ def open_source(data: Any) -> Source | None:
         source = open_source(data.data)
         assert source is not None
         return _FileSource(source, data)
+    if isinstance(data, Opened):
+        return data._source
     if isinstance(data, str | os.PathLike):
         raise InputError(
             f"data must be a table or a matrix, not the name {os.fspath(data)!r}. "

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import pyarrow as pa
 
@@ -23,17 +24,36 @@ def read_parquet(request: FileRequest) -> Loaded:
     with _unreadable(request.path):
         file = pq.ParquetFile(request.path)
         columns = describe_all(file.schema_arrow)
-    stored = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
 
     def batches(positions: list[int]) -> Iterator[pa.RecordBatch]:
-        names = [columns[position].name for position in positions]
-        rows = block_rows(max(stored / max(file.metadata.num_rows, 1), 8 * len(names)))
         with _unreadable(request.path):
-            for batch in file.iter_batches(rows, columns=names):
-                # "a.b" also selects the field b of a struct a, so pick the wanted columns again.
-                yield batch if batch.schema.names == names else batch.select(names)
+            yield from file_batches(file, [columns[at].name for at in positions], range(file.num_row_groups))
 
     return Loaded(BatchSource(columns, batches))
+
+
+def file_batches(
+    file: Any, names: list[str], row_groups: Sequence[int], use_threads: bool = True
+) -> Iterator[pa.RecordBatch]:
+    """Read some columns of some row groups, a block's worth of rows at a time."""
+    wanted = set(names)
+    for index in row_groups:
+        group = file.metadata.row_group(index)
+        # Counted in values, since an encoded column can be far smaller than its doubles.
+        nested = [
+            group.column(at) for at in range(group.num_columns) if file.schema.column(at).max_repetition_level
+        ]
+        values = sum(
+            chunk.num_values
+            for chunk in nested
+            if any(chunk.path_in_schema.startswith(f"{name}.") for name in wanted)
+        )
+        rows = block_rows(8 * (values / max(group.num_rows, 1) + len(names)))
+        for batch in (
+            file.iter_batches(rows, [index], names, use_threads=use_threads) if group.num_rows else ()
+        ):
+            # "a.b" also selects the field b of a struct a, so pick the wanted columns again.
+            yield batch if batch.schema.names == names else batch.select(names)
 
 
 @contextmanager

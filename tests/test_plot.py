@@ -1,0 +1,91 @@
+"""Each picture's data, and the HTML report."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import spark_sketch as ss
+from tests.support import as_json, table
+
+FRAME = table().assign(shop=np.resize(["$a_$", None], 120))
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def test_null_distribution(ax):
+    result = ss.sketched_f_test(FRAME, "y", "x*", k=5)
+    assert ss.plot.null_distribution(result, ax) is ax
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    np.testing.assert_allclose(y[y > 0], stats.f.pdf(x[y > 0], 5, 114))
+    assert ax.lines[0].get_xdata()[0] == result.statistic
+
+
+def test_pvalue_by_k_is_the_narrower_test(ax):
+    evidence = ss.plot.pvalue_by_k(ss.sketched_f_test(FRAME, "y", "x*", k=6), ax).lines[0].get_ydata()
+    np.testing.assert_allclose(
+        evidence, [-ss.sketched_f_test(FRAME, "y", "x*", k=k).log10_pvalue for k in range(1, 7)]
+    )
+
+
+def test_spectrum(ax):
+    shares = ss.plot.spectrum(ss.adaptive_test(FRAME, "y", "x*"), ax).lines[0].get_ydata()
+    np.testing.assert_allclose(shares, np.linalg.eigvalsh(FRAME.filter(regex="^x").corr())[::-1] / 9)
+
+
+def test_top_features(ax):
+    ss.plot.top_features(ss.adaptive_test(FRAME.rename(columns={"c0": "$c_$"}), "y"), ax)
+    assert ax.patches[-1].get_width() == pytest.approx(FRAME.y.corr(FRAME.c0))
+    assert ax.get_yticklabels()[-1].get_text().startswith("$c_$")
+    with pytest.raises(ss.InputError, match="adaptive_test"):
+        ss.plot.top_features(ss.sketched_f_test(FRAME, "y"), ax)
+
+
+def test_power_curves(ax):
+    percent, power = ss.plot.power_curves(100, [5, 40], ax).lines[1].get_data()
+    assert power[30] == pytest.approx(ss.power.exact(100, 40, percent[30] / (100 - percent[30])))
+
+
+def test_scan_pictures(ax):
+    found = ss.scan(FRAME, ["y", "w"], by="shop", feature_sets=["x*", "c*"])
+    np.testing.assert_allclose(ss.plot.qq(found, ax).lines[1].get_ydata(), np.sort(-found.log10_pvalue)[::-1])
+    ax.clear()
+    cells = ss.plot.heatmap(found, ax).images[0].get_array()
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        "$a_$ / x*",
+        "$a_$ / c*",
+        "(null) / x*",
+        "(null) / c*",
+    ]
+    np.testing.assert_allclose(cells[:, 0], -found.log10_pvalue[found.label == "y"])
+
+
+@pytest.mark.parametrize("flags", [("--calibration", "robust"), ("--method", "adaptive")])
+def test_the_report_is_self_contained_and_its_settings_reproduce_it(cli, tmp_path, flags):
+    FRAME.rename(columns={"y": '<i>"y'}).to_csv(tmp_path / "rows.csv")
+    command = (
+        "test",
+        tmp_path / "rows.csv",
+        "--label",
+        '<i>"y',
+        "--seed",
+        3,
+        "--conf",
+        "spark.password=hidden",
+    )
+    result = as_json(cli(*command, *flags, "--json", "--report", tmp_path / "out.html"))
+    page = (tmp_path / "out.html").read_text()
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    assert "Left out 2 columns" in page
+    assert "<i>" not in page
+    assert "hidden" not in page
+    (tmp_path / "settings.toml").write_text(html.unescape(re.search("<pre>(.*)</pre>", page, re.DOTALL)[1]))
+    assert as_json(cli("test", "--config", tmp_path / "settings.toml", "--json")) == result
