@@ -7,6 +7,8 @@ OLD_PYTHON ?= $(shell for python in python3.10 "$$(pyenv prefix 3.10 2>/dev/null
 ACTIVE = env -u SPARK_HOME -u SPARK_REMOTE PATH="$(CURDIR)/$(1)/bin:$$PATH" SPARK_LOCAL_IP=127.0.0.1 \
 	PYSPARK_PYTHON=python PYSPARK_DRIVER_PYTHON=python
 RUN := $(call ACTIVE,$(VENV))
+# Two processes of one BLAS thread each: tests/conftest.py keeps the shared JVM in one of them.
+PYTEST = OMP_NUM_THREADS=1 pytest -n 2 --dist loadgroup $(ARGS)
 SUBMIT := $(RUN) SPARK_CONF_DIR=conf spark-submit --master 'local[*]'
 
 .PHONY: demo bench test test-oldest lint zip java clean
@@ -19,10 +21,10 @@ demo: java $(VENV)/.installed
 	@$(SUBMIT) jobs/sketched_f_test.py --config conf/example.toml --label survey_score
 
 test: java $(VENV)/.installed
-	@$(RUN) pytest $(ARGS)
+	@$(RUN) $(PYTEST)
 
 test-oldest: java $(OLDEST)/.installed
-	@$(call ACTIVE,$(OLDEST)) pytest $(ARGS)
+	@$(call ACTIVE,$(OLDEST)) $(PYTEST)
 
 bench: java $(VENV)/.installed
 	@$(VENV)/bin/python -m pip install --quiet --editable '.[bench]'

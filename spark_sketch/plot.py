@@ -165,6 +165,7 @@ def top_features(result: AdaptiveTestResult, ax: Axes | None = None, alpha: floa
         f"{_short(feature.name)}  (p = {format_pvalue(feature.log10_adjusted_pvalue)})" for feature in top
     ]
     ax.set_yticks(range(len(top)), names, parse_math=False)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel="correlation with the label", title="Top features, with adjusted p")
     return ax
 

@@ -26,6 +26,19 @@ os.environ["PYSPARK_PYTHON"] = os.environ["PYSPARK_DRIVER_PYTHON"] = sys.executa
 CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist, keep the tests that share the JVM in one process and all others in a second."""
+    for item in items:
+        values = map(str, getattr(getattr(item, "callspec", None), "params", {}).values())
+        shares = {"spark", "classic", "connect"} & {*item.fixturenames} or {
+            "classic",
+            "connect",
+            "parquet",
+        } & {*values}
+        item.add_marker(pytest.mark.xdist_group("jvm" if shares else "rest"))
+
+
 @pytest.fixture(scope="session")
 def connect_port():
     """A free port, or None where pip's PySpark has no Connect server, as before Spark 4."""

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from spark_sketch.core import adaptive, diagnostic
 from spark_sketch.core.blocks import Array
@@ -92,7 +91,7 @@ def evaluate(
 
 def sketch_spectrum(adjusted: Adjusted) -> Array:
     """The eigenvalues of the adjusted sketch's Gram matrix, as shares of their sum."""
-    values = linalg.svdvals(adjusted.sketch) ** 2
+    values = np.linalg.svd(adjusted.sketch, compute_uv=False) ** 2
     return values / (values.sum() or 1)
 
 

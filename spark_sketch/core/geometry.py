@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from spark_sketch.core.blocks import Array
 from spark_sketch.core.cross import probe_mix
@@ -100,7 +99,7 @@ def geometry_of(sums: Sums, adjusted: Adjusted, sketch: Sketch, intercept: bool)
         raise Untestable.constant_features(len(adjusted.to_basis))
 
     gram = loadings @ loadings.T
-    ritz = linalg.eigvalsh(gram)[::-1]
+    ritz = np.linalg.eigvalsh(gram)[::-1]
     trace, m = float(squares.sum()), adjusted.free_rows
     is_exact = sums.cross is None or len(ritz) >= m or trace - ritz.sum() < 1e-9 * trace
     if is_exact:
@@ -153,9 +152,9 @@ def _principal_turn(loadings: Array) -> Array:
     weights = _irregular(loadings.shape[1])
     nudged = loadings * (1 + 1e-4 * weights)
     if loadings.shape[1] <= 2 * len(loadings):
-        turn = linalg.svd(nudged, full_matrices=False, lapack_driver="gesdd")[0]
+        turn = np.linalg.svd(nudged, full_matrices=False)[0]
     else:
-        turn = linalg.eigh(nudged @ nudged.T, driver="evd")[1][:, ::-1]
+        turn = np.linalg.eigh(nudged @ nudged.T)[1][:, ::-1]
     return turn * np.where((loadings @ weights) @ turn < 0, -1.0, 1.0)
 
 
@@ -166,7 +165,7 @@ def _estimated(ritz: Array, gram: Array, probes: Array, trace: float, m: int) ->
     Each probe in turn measures what the others miss, so large eigenvalues add almost no noise.
     """
     dimensions, missed = m - len(ritz), trace - float(ritz.sum())
-    alone = linalg.pinv(probes).T
+    alone = np.linalg.pinv(probes).T
     reach = 1 / np.maximum(column_norms(alone), np.finfo(float).tiny)
     alone *= reach
     turned = gram @ alone

@@ -5,19 +5,31 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from spark_sketch.core.blocks import Array
 
 # A spread this small beside the mean is rounding error, as in 0.1 against 0.3 - 0.2.
 ROUNDING = 4 * np.finfo(float).eps
+# The least eigenvalue of the columns' correlation matrix at which a Gram matrix keeps 13 digits.
+_WELL_CONDITIONED = 4e-3
+_FEW_COLUMNS = 16
 
 
 def triangular(rows: Array) -> Array:
-    """R with R'R = rows'rows, by Householder QR. May overwrite ``rows``."""
-    size = min(rows.shape)
-    packed, _, _ = lapack.dgeqrt(min(32, size), rows, overwrite_a=True)
-    return np.triu(packed[:size])
+    """R with R'R = rows'rows: by Cholesky where that loses no digits, and otherwise by Householder QR."""
+    if len(rows) > rows.shape[1] > _FEW_COLUMNS:
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            gram = rows.T @ rows
+        squares = np.diag(gram).copy()
+        if squares.min() > 1e-280 and squares.max() < 1e280:
+            try:
+                # This succeeds only if no combination of the columns comes close to cancelling.
+                np.linalg.cholesky(gram - np.diag(_WELL_CONDITIONED * squares))
+                return np.linalg.cholesky(gram).T
+            except np.linalg.LinAlgError:
+                pass
+    # NumPy's LAPACK and not SciPy's: each wheel has its own thread pool, and alternating them stalls both.
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def column_norms(matrix: Array) -> Array:
@@ -50,9 +62,9 @@ class Moments:
     def of(cls, rows: Array, weights: Array | None = None) -> Moments:
         """Summarise one or more rows, with positive weights."""
         anchor = rows[0 if weights is None else weights.argmax()].copy()
-        centred = np.subtract(rows, anchor, order="F")
+        centred = rows - anchor
         total = float(len(rows) if weights is None else weights.sum())
-        offset = centred.mean(axis=0) if weights is None else (weights / total) @ centred
+        offset = (np.full(len(rows), 1 / total) if weights is None else weights / total) @ centred
         centred -= offset
         if weights is not None:
             centred *= np.sqrt(weights)[:, None]

@@ -21,15 +21,27 @@ class ColumnStats:
     norm: Array
 
     @classmethod
-    def of(cls, values: Matrix, has_gaps: bool) -> ColumnStats:
+    def of(cls, values: Matrix) -> ColumnStats:
         """Summarise the columns of one or more rows, skipping NaN."""
         if sparse.issparse(values):
             return cls._of_sparse(values)
-        if not has_gaps:
-            centred = values - values[0]
-            offset = centred.mean(axis=0)
-            centred -= offset
-            return cls(np.full(len(offset), len(values)), values[0].copy(), offset, column_norms(centred))
+        # Plain sums need no copy of the block. They stand for the columns in which they lose no digits.
+        n = len(values)
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            means, squares = np.ones(n) @ values / n, np.einsum("ij,ij->j", values, values)
+            centred = squares - n * means**2
+            careful = ~((centred > squares / 16) & (squares > 1e-280) & (squares < 1e280))
+        stats = cls(
+            np.full(len(means), n), np.zeros(len(means)), means, np.sqrt(np.where(careful, 0, centred))
+        )
+        if careful.any():
+            own = cls._of_dense(values if careful.all() else values[:, careful])
+            for name in ("count", "anchor", "offset", "norm"):
+                getattr(stats, name)[careful] = getattr(own, name)
+        return stats
+
+    @classmethod
+    def _of_dense(cls, values: Array) -> ColumnStats:
         seen = ~np.isnan(values)
         count = seen.sum(axis=0)
         anchor = np.nan_to_num(np.fmax.reduce(values, axis=0))
@@ -108,8 +120,7 @@ class ProfileFold(Fold[Block, Profile]):
 
     def of(self, item: Block) -> Profile:
         pieces = tuple(
-            None if piece.width is None else ColumnStats.of(piece.values, item.has_gaps)
-            for piece in item.features
+            None if piece.width is None else ColumnStats.of(piece.values) for piece in item.features
         )
         return Profile(pieces, len(item))
 

@@ -87,7 +87,7 @@ def basis(columns: Array) -> tuple[Array, Array]:
     if columns.size == 0:
         return np.empty((len(columns), 0)), np.empty((columns.shape[1], 0))
     try:
-        left, singular, right = linalg.svd(columns, full_matrices=False, check_finite=False)
+        left, singular, right = np.linalg.svd(columns, full_matrices=False)
     except linalg.LinAlgError:  # the fast driver occasionally fails to converge
         left, singular, right = linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
     kept = singular > RANK_TOLERANCE

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from spark_sketch.core.blocks import Array, Block, Fold, KeyedFold, Matrix, dense
 from spark_sketch.core.errors import InputError
@@ -33,7 +32,7 @@ class Quadratics:
     @classmethod
     def of_gram(cls, gram: Array, direction: Array, dimension: int | None) -> Quadratics:
         """From G itself, or any matrix with its eigenvalues. Given a ``dimension``, find the spectrum too."""
-        spectrum = None if dimension is None else Spectrum.exact(linalg.eigvalsh(gram), dimension)
+        spectrum = None if dimension is None else Spectrum.exact(np.linalg.eigvalsh(gram), dimension)
         own = np.diag(gram)
         diagonal = (float(own @ own), float(own @ direction**2))
         return cls(

@@ -214,8 +214,8 @@ def find_gaps(group: Group, piece: Piece) -> tuple[Array, list[str]]:
     values = piece.values
     stored = values.data if sparse.issparse(values) else values
     names = [] if piece.present is None else [group.name]
-    # NaN fails both comparisons, so a clean block costs two reductions and no temporary.
-    if stored.size and not (stored.max() < _LARGEST and stored.min() > -_LARGEST):
+    # One reduction, with no temporary, clears a block of NaN, infinities and huge values together.
+    if not _sum_of_squares(stored) < np.inf:
         huge = _locate(values, np.abs(stored) >= _LARGEST)[1]
         if len(huge):
             raise InputError(
@@ -225,6 +225,13 @@ def find_gaps(group: Group, piece: Piece) -> tuple[Array, list[str]]:
         columns = np.unique(_locate(values, np.isnan(stored))[1])
         names += sorted(group.name_of(column) for column in columns)[:_NAMES_KEPT]
     return rows_with_gaps(piece) if names else np.zeros(values.shape[0], dtype=bool), names
+
+
+def _sum_of_squares(values: Array) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if values.flags.c_contiguous or values.flags.f_contiguous:
+            return float(values.ravel("K") @ values.ravel("K"))
+        return float(np.einsum("ij,ij->" if values.ndim == 2 else "i,i->", values, values))
 
 
 def rows_with_gaps(piece: Piece) -> Array:

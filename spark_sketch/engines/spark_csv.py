@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -53,7 +54,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     spelling = find_spelling(layout.names, layout.sample, delimiter, request)
     check_text_names(layout.names, request)
 
-    options = {
+    options: dict[str, Any] = {
         "sep": delimiter,
         "header": True,
         "escape": '"',
@@ -70,7 +71,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     for multiline in (False, True):
         frame = spark.read.options(**options, multiLine=multiline, enforceSchema=not is_plain).csv(
             request.path
-        )  # type: ignore[arg-type]
+        )
         try:
             cells, census = _counted(frame, len(header), _CensusFold(spelling, request.path))
             break

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import json
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,7 +19,7 @@ from spark_sketch.report.text import Description, describe
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530 }
 body { max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.4rem } h2 { font-size: 1.1rem; margin-top: 2rem }
+h1 { font-size: 1.4rem } h1 span { white-space: nowrap } h2 { font-size: 1.1rem; margin-top: 2rem }
 table { border-collapse: collapse }
 th, td { text-align: left; padding: .15rem 1.2rem .15rem 0; vertical-align: top }
 thead th { border-bottom: 1px solid #99a } .wide { overflow-x: auto }
@@ -83,6 +84,8 @@ def _page(
     facts = "".join(
         f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in description.facts
     )
+    # A browser would break the line inside 1e-43.
+    verdict = re.sub(r"\(p = [^()]*\)\.$", r"<span>\g<0></span>", escape(description.verdict))
     notes = "".join(f'<p class="note">{escape(note)}</p>' for note in description.notes)
     images = "".join(
         f'<img alt="{escape(name)}" src="data:image/png;base64,{_png(draw)}">'
@@ -92,7 +95,7 @@ def _page(
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Spark Sketch report</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{escape(description.verdict)}</h1><table>{facts}</table>{notes}<p>{images}</p>{listing}"
+        f"<h1>{verdict}</h1><table>{facts}</table>{notes}<p>{images}</p>{listing}"
         f"<h2>To reproduce</h2><p>With spark-sketch {__version__}, save this as <code>settings.toml</code> "
         "and run "
         f"<code>spark-sketch {command} --config "

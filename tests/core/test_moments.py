@@ -28,9 +28,7 @@ def test_merged_moments_equal_the_centred_gram_matrix(cuts, offset):
 def test_merged_column_stats_skip_nan_at_any_scale(cuts, storage, unit):
     rows = np.where(ROWS > 1, np.nan, np.maximum(ROWS, 0))
     shift = np.array([2**30, 0, 0, 0, 0])
-    merged = reduce(
-        add, (ColumnStats.of(storage(part), True) for part in np.split((rows + shift) * unit, cuts))
-    )
+    merged = reduce(add, (ColumnStats.of(storage(part)) for part in np.split((rows + shift) * unit, cuts)))
     np.testing.assert_array_equal(merged.count, np.isfinite(rows).sum(axis=0))
     np.testing.assert_allclose(
         (merged.anchor + merged.offset) / unit, np.nanmean(rows, axis=0) + shift, rtol=1e-12

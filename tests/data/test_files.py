@@ -68,9 +68,9 @@ def test_spark_says_what_it_cannot_read(cli, tmp_path, classic, form):
     assert "without --master" in err
 
 
-@pytest.mark.parametrize("on_spark", [False, True])
-def test_a_stray_word_is_reported_with_its_row(cli, tmp_path, request, on_spark):
-    flags = ("--master", "local") if on_spark and request.getfixturevalue("classic") else ()
+@pytest.mark.parametrize("session", [None, "classic"])
+def test_a_stray_word_is_reported_with_its_row(cli, tmp_path, request, session):
+    flags = ("--master", "local") if session and request.getfixturevalue(session) else ()
     text = FRAME.assign(x1=FRAME.x1.astype(object).mask(FRAME.index == 4, "pending")).to_csv(index=False)
     status, _, err = run(cli, tmp_path / "rows.csv", text, *flags)
     assert status == 2

@@ -32,7 +32,7 @@ def test_save_overwrite_and_load_in_a_new_process(spark, request, tmp_path):
         stage.write().overwrite().save(str(tmp_path / name))
     assert {path.name for path in tmp_path.iterdir()} == {"data", *saved}
 
-    remote = [request.getfixturevalue("connect_url")] if "connect" in request.node.name else []
+    remote = [request.getfixturevalue("connect_url")] if request.node.callspec.id == "connect" else []
     done = run_process(sys.executable, "-m", "tests.ml.reload", tmp_path, *remote, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     assert json.loads((tmp_path / "loaded.json").read_text()) == describe(saved, data)
