@@ -158,7 +158,7 @@ def run_scan(
     ]
 
     names, renamed = _group_names([column.name for column in selection.by], [*_COLUMNS, *_DETAILS])
-    groups = [pa.array([finished.groups[test[0]][at] for test in tests]) for at in range(len(names))]
+    groups = [_key_array([finished.groups[test[0]][at] for test in tests]) for at in range(len(names))]
     arrays = [pa.array(values[name], kind, from_pandas=True) for name, kind in columns.items()]
     notes = (
         *plan.selection.warnings,
@@ -198,11 +198,22 @@ def _surveyed(table: Table, plan: Scan) -> tuple[Scan, Any, tuple[str, ...]]:
     plan = replace(plan, widths=scanned.widths, fixed=surveyed.fixed)
     if profile is None:
         return plan, scanned.tally, ()
-    passes.check_no_feature_is_empty(plan.selection, profile)
+    if not all(profile.pieces):
+        passes.check_no_feature_is_empty(plan.selection, profile)
+    empty = profile.counts == 0
+    if empty.any():
+        unusable = [own.runs and own.picked(empty, profile.widths).any() for own in plan.sets]
+        if all(unusable):
+            passes.check_no_feature_is_empty(plan.selection, profile)
+        sets = [
+            replace(own, runs=(), status="empty feature") if bad else own
+            for own, bad in zip(plan.sets, unusable, strict=True)
+        ]
+        plan = replace(plan, sets=sets)
     plan = replace(
         plan, means=profile.means, scales=profile.scales(options.intercept) if options.standardize else None
     )
-    gaps = profile.n - profile.counts if options.missing == "mean" else None
+    gaps = np.where(empty, 0, profile.n - profile.counts) if options.missing == "mean" else None
     return plan, scanned.tally, passes.filling_warning(plan.selection, profile.widths, gaps)
 
 
@@ -214,6 +225,13 @@ def _tested(table: Table, plan: Scan, earlier: Any) -> Finished:
     if finished is None:
         raise passes.no_rows()
     return finished
+
+
+def _key_array(values: list[Any]) -> pa.Array:
+    try:
+        return pa.array(values)
+    except OverflowError:
+        return pa.array(values, pa.uint64())
 
 
 def _group_names(names: list[str], ours: list[str]) -> tuple[list[str], list[str]]:
@@ -231,12 +249,11 @@ def _group_names(names: list[str], ours: list[str]) -> tuple[list[str], list[str
 
 def _test_warnings(finished: Finished, values: dict[str, Any]) -> list[str]:
     notes = []
-    per_group = len(values["n"]) // len(finished.groups)
-    tested = sum(
-        n for n, status in zip(values["n"], values["status"], strict=True) if status != "no features"
-    )
-    expected = finished.scanned.tally.rows * (per_group - values["status"][:per_group].count("no features"))
-    if tested < expected:
+    rows = finished.scanned.tally.rows
+    used: Counter[tuple[int, int]] = Counter()
+    for (_, index, label), row in finished.rows.items():
+        used[index, label] += row.n
+    if any(0 < count < rows for count in used.values()):
         notes.append(
             "Rows with a missing label or feature were dropped test by test. "
             "The column n shows the rows used."

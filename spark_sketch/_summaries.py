@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from spark_sketch._results import Account, FTestResult, result_of
 from spark_sketch._tests import warn_all, warned
-from spark_sketch.core.blocks import Block, Both, Fold
+from spark_sketch.core.blocks import Array, Both
 from spark_sketch.core.errors import InputError, counted, listed
 from spark_sketch.core.evaluation import AnotherPass, evaluate
 from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import Options
+from spark_sketch.core.profile import Profile, ProfileFold
 from spark_sketch.core.projection import Projection, sketch_for
 from spark_sketch.core.sums import SketchFold
 from spark_sketch.data.levels import text_columns
@@ -24,6 +24,8 @@ from spark_sketch.data.summary_file import OPTIONS, Contents, Part, decode, enco
 from spark_sketch.engines import archive
 from spark_sketch.engines.passes import Passes, known
 from spark_sketch.engines.table import open_table
+
+_DRIFT = 10
 
 
 class Summary:
@@ -201,18 +203,18 @@ def summarize(
     widths = tuple(model.columns["widths"]) if model else survey.widths if survey else None
     scales, fills = (model.scales, model.fills) if model else (None, None)
     if survey and survey.profile:
-        # A feature that is constant today may vary tomorrow, so it must not get the scale 0.
-        scales = survey.profile.scales(intercept=False) if settings.standardize else None
-        scales = None if scales is None else np.where(scales > 0, scales, 1.0)
+        scales = _first_scales(survey.profile, settings.intercept) if settings.standardize else None
         fills = survey.profile.means if settings.missing == "mean" else None
     own = widths and widths[: len(selection.features)]
     projection = (
         Projection(sketch_for(settings, sum(own), settings.k_for(sum(own))), scales, fills) if own else None
     )
     fold = SketchFold(settings, own, projection)
-    scanned, (sums, imputed) = replace(passes, widths=widths).run(
-        Both(fold, _Imputed(own)), "Summarising", survey
-    )
+    run = replace(passes, widths=widths).run
+    scanned, (sums, profile) = run(Both(fold, ProfileFold()), "Summarising", survey)
+    spans = list(zip(profile.pieces, own or profile.widths, strict=True))
+    imputed = sum(profile.n * width - (int(stats.count.sum()) if stats else 0) for stats, width in spans)
+    drift = _drift_warning(selection, profile, scales) if model else ()
 
     # The signature tells a retried job's rows from new ones, whatever their order or partitioning.
     means = sums.moments.mean + np.pad(
@@ -221,27 +223,41 @@ def summarize(
     )
     spreads = column_norms(sums.moments.factor) / np.sqrt(sums.moments.weight)
     part = Part(
-        None if key is None else str(key),
+        _key(key),
         sums.moments.n,
         scanned.tally.dropped,
         imputed,
         means[-8:].tolist(),
         spreads[-8:].tolist(),
     )
-    warn_all((*selection.warnings, *scanned.tally.warnings, *_losses(0, imputed)))
+    warn_all((*selection.warnings, *scanned.tally.warnings, *_losses(0, imputed), *drift))
     return Summary(Contents(settings, _columns(selection, known(scanned)), scales, fills, sums, (part,)))
 
 
-@dataclass
-class _Imputed(Fold[Block, int]):
-    widths: tuple[int, ...] | None
+def _first_scales(profile: Profile, intercept: bool) -> Array:
+    """A feature that is constant today may vary tomorrow, so it gets the scale 1 and not 0."""
+    scales = profile.scales(intercept)
+    return np.where(scales > 0, scales, 1 / np.maximum(profile.spreads * 1e12, 1))
 
-    def of(self, item: Block) -> int:
-        count = 0
-        for piece, width in zip(item.features, self.widths or (), strict=False) if item.has_gaps else ():
-            count += np.isnan(piece.values.data if sparse.issparse(piece.values) else piece.values).sum()
-            count += width * (len(item) - piece.values.shape[0])
-        return int(count)
+
+def _drift_warning(selection: Selection, profile: Profile, scales: Array | None) -> tuple[str, ...]:
+    if scales is None or not all(profile.pieces) or profile.n < 30:
+        return ()
+    ratios = profile.scales(intercept=True) / scales
+    far = np.flatnonzero((ratios > 0) & ((ratios < 1 / _DRIFT) | (ratios > _DRIFT)))
+    if not len(far):
+        return ()
+    return (
+        f"{counted(len(far), 'feature')}, such as "
+        f"{listed(selection.feature_names(profile.widths, far[:3]))}, now "
+        f"vary over {_DRIFT} times more or less than their scales assume. The test stays valid but can lose "
+        "power. Start again from a summary of typical rows.",
+    )
+
+
+def _key(key: Any) -> str | None:
+    """One text for a day, whether it comes as a date or as its midnight."""
+    return None if key is None else str(key).removesuffix(" 00:00:00")
 
 
 def _projection(contents: Contents) -> Projection:

@@ -46,6 +46,8 @@ def null_distribution(result: Result, ax: Axes | None = None) -> Axes:
     Axes
         The one drawn on.
     """
+    if not isinstance(result, Result):
+        raise InputError(f"This picture needs a test's result, not {type(result).__name__}.")
     ax = _axes(ax)
     evaluation = getattr(result, "_evaluation", None)
     if isinstance(result, FTestResult) and evaluation and evaluation.resampled is not None:
@@ -193,7 +195,9 @@ def power_curves(
     """
     widths = np.atleast_1d(k).tolist()
     shares = np.linspace(
-        0, power.detectable_r_squared(n, max(widths), max(0.99, (1 + alpha) / 2), alpha, intercept), 60
+        0,
+        power.detectable_r_squared(n, max(widths, default=0), max(0.99, (1 + alpha) / 2), alpha, intercept),
+        60,
     )
     ax = _axes(ax)
     for width in widths:
@@ -223,7 +227,7 @@ def qq(scan: Any, ax: Axes | None = None) -> Axes:
     Axes
         The one drawn on.
     """
-    seen = np.sort(_tested(scan).evidence.to_numpy())[::-1]
+    seen = np.sort(_tested(scan)[1])[::-1]
     m = len(seen)
     # Beyond the first thousand, points overlap anyway.
     ranks = np.unique(np.append(np.arange(1, min(m, 1000) + 1), np.geomspace(1, m, 2000).round()).astype(int))
@@ -260,14 +264,14 @@ def heatmap(scan: Any, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
     Axes
         The one drawn on.
     """
-    tests = _tested(scan)
+    tests, strengths = _tested(scan)
     keys = list(tests.columns[: list(tests.columns).index("label")])
     keys += ["feature_set"] if tests.feature_set.nunique() > 1 or not keys else []
     rows = tests.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     columns, labels = tests.label.factorize()
     evidence, found = np.full((2, rows.max() + 1, len(labels)), np.nan)
     evidence[rows, columns], found[rows, columns] = (
-        tests.evidence,
+        strengths,
         tests.adjusted_pvalue <= probability("alpha", alpha),
     )
     kept = [
@@ -316,7 +320,8 @@ def _evaluation(result: Any) -> Evaluation:
     return result._evaluation
 
 
-def _tested(scan: Any) -> Any:
+def _tested(scan: Any) -> tuple[Any, Any]:
+    """The rows whose test ran, and their -log10 p."""
     frame = (
         scan.toPandas()
         if hasattr(type(scan), "toPandas")
@@ -331,7 +336,7 @@ def _tested(scan: Any) -> Any:
         raise InputError("No test of this scan ran, so there is nothing to draw. See its status column.")
     evidence = -frame.log10_pvalue.to_numpy(float)
     # A perfect fit is drawn just above the strongest other test.
-    return frame.assign(evidence=np.minimum(evidence, 1.2 * evidence[np.isfinite(evidence)].max(initial=10)))
+    return frame, np.minimum(evidence, 1.2 * evidence[np.isfinite(evidence)].max(initial=10))
 
 
 def _short(name: Any) -> str:

@@ -212,3 +212,8 @@ def test_command_keeps_names_as_text(cli, tmp_path, classic):
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert cli(*command)[1].startswith("Signal found in")
+
+
+def test_an_empty_feature_stops_only_the_sets_that_hold_it():
+    found = ss.scan(table().assign(x0=np.nan), "y", feature_sets=SETS)
+    assert found.status.tolist() == ["empty feature", "ok", "empty feature"]

@@ -57,7 +57,7 @@ def test_merged_days_equal_one_run(p, options, tmp_path):
         intercept="intercept" not in options,
     )
     assert merged.statistic == pytest.approx(direct.statistic, rel=1e-6)
-    assert merged.df_num == merged.k
+    assert merged.df_num == np.linalg.matrix_rank(merged.projection())
 
 
 def test_a_retried_day_counts_once():
@@ -140,3 +140,12 @@ def test_a_failed_save_keeps_the_old_summary(tmp_path, monkeypatch):
     with pytest.raises(ss.InputError, match="Cannot write"):
         ss.summarize(table(n=30), "y").save(tmp_path / "total")
     assert ss.Summary.load(tmp_path / "total").n == 120
+
+
+def test_a_feature_that_starts_to_vary_is_heard_or_reported():
+    first, second = table(n=200, p=33).assign(x0=1000.0), table(n=200, p=33, seed=1)
+    start = ss.summarize(first, "y", "x*", k=25)
+    second = second.assign(x0=1000 + second.c0)
+    assert (start + ss.summarize(second, "y", like=start)).f_test().pvalue < 1e-3
+    with pytest.warns(ss.SketchWarning, match="'x0', now vary over 10 times"):
+        ss.summarize(second.assign(x0=1000 + second.c0 / 100), "y", like=start)

@@ -84,14 +84,17 @@ def _request(runtime: Runtime) -> tuple[FileRequest, Path | None]:
     settings = runtime.settings
     given: dict[str, Any] = {f.name: settings[f.name] for f in fields(FileRequest) if f.name in settings}
     given |= {key: tuple(value) for key, value in given.items() if isinstance(value, list)}
-    compared = " ".join([settings.get("where", ""), settings.get("cluster", ""), *settings.get("by", ())])
-    request = FileRequest(settings["input"], **given, compared=compared)
+    keys = (*settings.get("by", ()), *([settings["cluster"]] if "cluster" in settings else []))
+    request = FileRequest(settings["input"], **given, keys=keys)
     local = local_path(request.path)
     on_cluster = any(not str(settings.get(key, "local")).startswith("local") for key in ("master", "remote"))
     if local and not local.exists() and not (glob.has_magic(request.path) or on_cluster or runtime.submitted):
         siblings = [str(path) for path in local.parent.iterdir()] if local.parent.is_dir() else []
         hint = suggestion(str(local), siblings) if siblings else "Check the path."
         raise InputError(f"{request.path} does not exist. {hint}")
+    for key in ("output", "report"):
+        if local and key in settings and local.resolve() == Path(settings[key]).resolve():
+            raise InputError(f"--{key} would replace the input, {request.path}. Choose another path.")
     kind = request.format or _format_of(request.path, local)
     if kind not in ("csv", "tsv", "xlsx"):
         unused = [
@@ -123,7 +126,7 @@ def _format_of(path: str, local: Path | None) -> str:
 
 def _check_filter_columns(loaded: Loaded, where: str) -> None:
     for name, defect in loaded.defects.items():
-        if FileRequest("", compared=where).compares(name):
+        if FileRequest("", where=where).compares(name):
             raise InputError(defect)
 
 

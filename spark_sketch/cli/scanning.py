@@ -92,8 +92,10 @@ def _sets(given: Any) -> Any:
         return given
     if len(given) == 1 and "=" not in given[0]:
         return Path(given[0]) if Path(given[0]).is_file() else given[0]
-    parts = (item.partition("=") for item in given)
-    return {name: members.split(",") if equals else [name] for name, equals, members in parts}
+    sets: dict[str, list[str]] = {}
+    for name, equals, members in (item.partition("=") for item in given):
+        sets.setdefault(name, []).extend(members.split(",") if equals else [name])
+    return sets
 
 
 def _in_words(table: Any) -> Any:

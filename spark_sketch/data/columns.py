@@ -32,6 +32,8 @@ class Column:
         The named slots of an MLlib vector, as (index, name).
     defect : str or None
         Why a column that looks numeric cannot be used. Such a column is never left out by default.
+    suspect : str or None
+        The same for text that is mostly numbers, which can still be a covariate.
     spelling : Spelling or None
         How to read its numbers, when they arrive as text.
     levels : tuple of str
@@ -45,6 +47,7 @@ class Column:
     width: int | None = None
     slots: tuple[tuple[int, str], ...] = ()
     defect: str | None = None
+    suspect: str | None = None
     spelling: Any = None
     levels: tuple[str, ...] = ()
     dummies: bool = False

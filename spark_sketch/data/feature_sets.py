@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import groupby
@@ -19,7 +19,15 @@ from spark_sketch.data.columns import Column, Kind
 from spark_sketch.data.files.decoding import read_text
 from spark_sketch.data.files.layout import HEAD_LINES, find_delimiter, split
 from spark_sketch.data.files.request import FileRequest
-from spark_sketch.data.selection import Roles, Schema, Selection, grouped, is_candidate, select
+from spark_sketch.data.selection import (
+    Roles,
+    Schema,
+    Selection,
+    grouped,
+    is_candidate,
+    left_out_warning,
+    select,
+)
 
 # A column, and one of its slots or else all of it.
 _Member = tuple[Column, int | None]
@@ -32,6 +40,8 @@ class FeatureSet:
 
     name: str
     runs: tuple[tuple[int, Array | None], ...]
+    # What a scan reports when there are no runs.
+    status: str = "no features"
 
     def widths(self, whole: Sequence[int | None]) -> tuple[int | None, ...]:
         """The runs' widths, given the pieces'."""
@@ -101,7 +111,9 @@ def select_sets(columns: Sequence[Column], roles: Roles, sets: Any) -> tuple[Sel
     notes = (
         f"Ignored {counted(len(absent), 'name')} in {sets} that no feature has: {listed(list(absent))}.",
     ) * bool(absent)
-    selection = replace(selection, features=groups, left_out=(), warnings=notes)
+    selection = replace(
+        selection, features=groups, left_out=(), warnings=(*notes, *left_out_warning(list(finder.passed)))
+    )
     return selection, [FeatureSet(name, _runs(found, places)) for name, found in members.items()]
 
 
@@ -142,6 +154,8 @@ class _Finder:
             column.name for column in (*selection.keys, *(c for group in others for c in group.columns))
         }
         rest = [c for c in columns if c.name not in self.taken and is_candidate(c)] if search_all else []
+        self.unusable = [c for c in columns if c.name not in self.taken and not is_candidate(c)]
+        self.passed: dict[Column, None] = {}
         self.levels: list[dict[str, _Member]] = []
         for level in (self.first, rest):
             self.levels.append({column.name: (column, None) for column in level})
@@ -155,8 +169,12 @@ class _Finder:
             return [(self.first[0], int(pattern))] if is_one_array and int(pattern) >= 0 else []
         pattern = str(pattern)
         found = next(([level[pattern]] for level in self.levels if pattern in level), [])
-        for level in self.levels if any(mark in pattern for mark in "*?[") else ():
-            found = found or [member for name, member in level.items() if fnmatchcase(name, pattern)]
+        if not found and any(mark in pattern for mark in "*?["):
+            self.passed |= dict.fromkeys(
+                column for column in self.unusable if fnmatchcase(column.name, pattern)
+            )
+            for level in self.levels:
+                found = found or [member for name, member in level.items() if fnmatchcase(name, pattern)]
         return [(self.schema.numeric(column.name, "feature"), slot) for column, slot in found]
 
     def why_not(self, name: str) -> str:
@@ -184,7 +202,9 @@ def _named(sets: Any) -> dict[str, list[Any]]:
         )
     named = {}
     for name, own in sets.items():
-        ordered = sorted(own, key=str) if isinstance(own, set | frozenset) else own
+        if not isinstance(own, Iterable | Integral):
+            raise InputError(f"The set {name!r} must be a name, a glob or a list of them, not {own!r}.")
+        ordered: Any = sorted(own, key=str) if isinstance(own, set | frozenset) else own
         named[str(name)] = [own] if isinstance(own, str | Integral) else list(ordered)
     return named
 

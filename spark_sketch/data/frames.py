@@ -71,7 +71,9 @@ def _describe(frame: pd.DataFrame, name: str, position: int, dtype: Any) -> Colu
         return Column(name, position, Kind.NUMBER, "numbers")
     if not (isinstance(dtype, np.dtype) and dtype.kind == "O"):
         holds = {"category": "categories", "string": "text", "str": "text"}.get(dtype.name, dtype.name)
-        return Column(name, position, Kind.TEXT if holds in ("text", "categories") else Kind.OTHER, holds)
+        if holds == "text":
+            return _describe_text(frame.iloc[:, position].dropna(), name, position, "string")
+        return Column(name, position, Kind.TEXT if holds == "categories" else Kind.OTHER, holds)
     values = frame.iloc[:, position].dropna()
     inferred = pd.api.types.infer_dtype(values)
     if values.empty or inferred in _NUMERIC_OBJECTS:
@@ -87,16 +89,22 @@ def _describe(frame: pd.DataFrame, name: str, position: int, dtype: Any) -> Colu
 
 
 def _describe_text(values: pd.Series, name: str, position: int, inferred: str) -> Column:
-    if inferred == "string":
-        return Column(name, position, Kind.TEXT, "text")
-    words = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
-    defect = None
-    if len(words) <= len(values) / 2:
-        stray = f"row {words.index[0]} has {words.iloc[0]!r:.40}" if len(words) else "some are stored as text"
-        defect = (
-            f"Column {name!r} holds numbers, but {stray}. Correct it, or convert it with pandas.to_numeric."
+    def words(cells: pd.Series) -> pd.Series:
+        return cells[pd.to_numeric(cells.astype(object).map(str), errors="coerce").isna().to_numpy()]
+
+    message = None
+    if len(words(values.head(1000))) <= min(len(values), 1000) / 2:
+        strays = words(values)
+        stray = (
+            f"row {strays.index[0]} has {strays.iloc[0]!r:.40}" if len(strays) else "some are stored as text"
         )
-    return Column(name, position, Kind.OTHER, "mixed values", defect=defect)
+        message = (
+            f"Column {name!r} holds numbers, but {stray}. Convert it with pandas.to_numeric, or leave it out."
+        )
+        message = None if inferred == "string" and strays.empty else message  # such as postal codes
+    if inferred == "string":
+        return Column(name, position, Kind.TEXT, "text", suspect=message)
+    return Column(name, position, Kind.OTHER, "mixed values", defect=message)
 
 
 def _floats(series: pd.Series) -> Any:

@@ -15,6 +15,9 @@ from spark_sketch.core.errors import InputError
 
 def to_arrow(name: str, values: Any) -> pa.Array:
     """A pandas Series or a sequence as one Arrow array."""
+    dtype = getattr(values, "dtype", None)
+    if str(getattr(getattr(dtype, "categories", dtype), "dtype", dtype)).startswith(("interval", "period")):
+        values = values.astype(str).where(values.notna())  # Arrow cannot compare these
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, TypeError, OverflowError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,9 @@ from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column, Group, Kind
 from spark_sketch.data.keys import as_text
 from spark_sketch.data.selection import Selection
+
+_FEW_LEVELS = 5
+_AMOUNT = re.compile(r"\W*\d[\d.,]*\W*")
 
 
 def text_columns(selection: Selection) -> tuple[Column, ...]:
@@ -54,9 +58,17 @@ def with_levels(selection: Selection, levels: dict[str, Sequence[str]]) -> Selec
     def coded(groups: tuple[Group, ...], dummies: bool) -> tuple[Group, ...]:
         return tuple(_coded(group, levels, dummies) if group.kind is Kind.TEXT else group for group in groups)
 
-    return replace(
-        selection, covariates=coded(selection.covariates, True), labels=coded(selection.labels, False)
-    )
+    numeric = [
+        f"The covariate {group.name!r} is text and was coded as {len(own):,} categories, though they "
+        "look like "
+        f"numbers ({listed(own[-3:])}). If they are, convert the column."
+        for group in selection.covariates
+        if group.columns[0].holds == "text"
+        and len(own := levels.get(group.name, ())) > _FEW_LEVELS
+        and sum(map(bool, map(_AMOUNT.fullmatch, own))) > len(own) / 2
+    ]
+    covariates, labels = coded(selection.covariates, True), coded(selection.labels, False)
+    return replace(selection, covariates=covariates, labels=labels, warnings=(*selection.warnings, *numeric))
 
 
 def _coded(group: Group, levels: dict[str, Sequence[str]], dummies: bool) -> Group:

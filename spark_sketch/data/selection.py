@@ -16,7 +16,7 @@ from spark_sketch.core.errors import InputError, counted, listed, suggestion
 from spark_sketch.data.columns import Column, Group, Kind
 
 # What R, pandas and Spark call a saved row index.
-_ROW_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+_ROW_INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|__index_level_\d+__")
 _NESTED = ("array", "list", "large_list", "map", "struct", "mixed")
 
 
@@ -172,7 +172,9 @@ def select(columns: Sequence[Column], roles: Roles, may_lack_features: bool = Fa
             column for column in columns if column.position not in taken and column.position not in aside
         ]
         # Sets of features may never use a flawed column, so it is refused only when one does.
-        features = _default_features(schema, [c for c in others if not (may_lack_features and c.defect)])
+        features = _default_features(
+            schema, [c for c in others if not (may_lack_features and (c.defect or c.suspect))]
+        )
         chosen = {column.position for column in features}
         passed += [column for column in others if column.position not in chosen]
     # Beside an assembled vector the other columns are usually its inputs: list them, but do not warn.
@@ -193,7 +195,7 @@ def select(columns: Sequence[Column], roles: Roles, may_lack_features: bool = Fa
         cluster,
         tuple(dict.fromkeys(by)),
         tuple(column.name for column in passed),
-        _left_out_warning(unexpected),
+        left_out_warning(unexpected),
     )
 
 
@@ -207,14 +209,14 @@ def _default_features(schema: Schema, others: list[Column]) -> list[Column]:
 
 def is_candidate(column: Column) -> bool:
     """Whether a glob or a default may take this column as a feature."""
-    return (column.kind not in (Kind.TEXT, Kind.OTHER) or bool(column.defect)) and not _ROW_INDEX.fullmatch(
-        column.name
-    )
+    return (
+        column.kind not in (Kind.TEXT, Kind.OTHER) or bool(column.defect or column.suspect)
+    ) and not _ROW_INDEX.fullmatch(column.name)
 
 
 def _usable(column: Column, role: str) -> Column:
-    if column.defect:
-        raise InputError(column.defect)
+    if column.defect or (column.suspect and role == "feature"):
+        raise InputError(column.defect or column.suspect)
     if column.kind is Kind.OTHER or (column.kind is Kind.TEXT and role not in ("label", "covariate")):
         raise InputError(
             f"The {role} column {column.name!r} holds {column.holds}, not numbers. "
@@ -241,7 +243,8 @@ def _check_label_is_not_assembled(label: Column, features: list[Column]) -> None
             )
 
 
-def _left_out_warning(passed: list[Column]) -> tuple[str, ...]:
+def left_out_warning(passed: list[Column]) -> tuple[str, ...]:
+    """Name the columns that a default or a glob could not use."""
     if not passed:
         return ()
     return (

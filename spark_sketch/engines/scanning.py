@@ -219,7 +219,7 @@ class ScanFold(KeyedFold[RawBlock, Cell, Finished]):
     def _row(self, cell: Cell, fold: SketchFold, label: int, name: str) -> Row:
         own = self.scan.sets[cell.index]
         if not own.runs:
-            return Row(0, 0, "no features")
+            return Row(0, 0, own.status)
         shared = [cell.sums[None].for_label(label)] if None in cell.sums else []
         sums = fold.combine(shared + ([cell.sums[label]] if label in cell.sums else []))
         if sums is None:

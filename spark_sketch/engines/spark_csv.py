@@ -17,11 +17,11 @@ from spark_sketch.core.errors import InputError
 from spark_sketch.data.files import delimited
 from spark_sketch.data.files.cells import (
     BLANKS,
-    MISSING,
     Census,
     Spelling,
     find_spelling,
-    read_column,
+    read_columns,
+    sort_of,
     stray_message,
 )
 from spark_sketch.data.files.grids import check_text_names, closing_total, totals_error
@@ -54,6 +54,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     spelling = find_spelling(layout.names, layout.sample, delimiter, request)
     check_text_names(layout.names, request)
 
+    compared = [index for index, name in enumerate(layout.names) if request.compares(name)]
     options: dict[str, Any] = {
         "sep": delimiter,
         "header": True,
@@ -73,7 +74,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
             request.path
         )
         try:
-            cells, census = _counted(frame, len(header), _CensusFold(spelling, request.path))
+            cells, census = _counted(frame, len(header), _CensusFold(spelling, request.path, compared))
             break
         except Exception as error:  # the class differs between Spark versions and under Connect
             if "header does not conform" in str(error) or "CSV header is not equal" in str(error):
@@ -88,10 +89,7 @@ def read_delimited(spark: SparkSession, request: FileRequest) -> Loaded:
     if census.total:
         raise totals_error(request.path, census.total)
 
-    sorts = [
-        "text" if name in request.text else c.sort
-        for name, c in zip(layout.names, census.columns, strict=True)
-    ]
+    sorts = [sort_of(name, own, request) for name, own in zip(layout.names, census.columns, strict=True)]
     # Thousands of casts take Spark minutes to compile, so most numbers stay text until they reach Python.
     spelt = {
         name: spelling
@@ -126,6 +124,7 @@ class _Counts:
 class _CensusFold(Fold[pa.RecordBatch, _Counts]):
     spelling: Spelling
     path: str
+    compared: list[int]
 
     def of(self, item: pa.RecordBatch) -> _Counts:
         cells, n = item.column(0).flatten(), item.num_rows
@@ -136,13 +135,10 @@ class _CensusFold(Fold[pa.RecordBatch, _Counts]):
             pc.equal(trimmed, "").fill_null(True).to_numpy(zero_copy_only=False).reshape(n, -1).all(axis=1)
         )
         by_column = trimmed.take(np.arange(len(cells)).reshape(n, -1).T.ravel())
-        columns = [
-            read_column(by_column.slice(start, n), self.spelling)[1] for start in range(0, len(cells), n)
-        ]
+        columns = [by_column.slice(start, n) for start in range(0, len(cells), n)]
         # A file's last row ends a batch, and no batch knows more than that.
-        return _Counts(
-            columns, closing_total(by_column.slice(0, n).filter(pa.array(~blank))), int(blank.sum())
-        )
+        total = closing_total([column.filter(pa.array(~blank)) for column in columns[:3]])
+        return _Counts(read_columns(columns, self.spelling, self.compared)[1], total, int(blank.sum()))
 
     def merge(self, a: _Counts, b: _Counts) -> _Counts:
         columns = [x + y for x, y in zip(a.columns, b.columns, strict=True)]
@@ -163,13 +159,12 @@ def _counted(frame: DataFrame, width: int, fold: _CensusFold) -> tuple[DataFrame
 
 def _typed(column: str, sort: str, spelling: Spelling) -> str:
     trimmed = f"btrim({column}, {_quoted(BLANKS)})"
-    value = f"IF({trimmed} IN ({', '.join(map(_quoted, spelling.missing))}), NULL, {trimmed})"
-    if sort == "truth":
-        return f"try_cast({value} AS BOOLEAN)"
+    missing = (spelling.as_written() if sort == "written" else spelling).missing
+    value = f"IF({trimmed} IN ({', '.join(map(_quoted, missing))}), NULL, {trimmed})"
+    if sort in ("truth", "whole"):
+        return f"try_cast({value} AS {'BOOLEAN' if sort == 'truth' else 'BIGINT'})"
     if sort != "number":
         return value
-    # The census found only numbers and missing markers, and the usual markers fail the cast by themselves.
-    value = column if spelling.missing == MISSING else value
     old, new = "".join(spelling.replaced) + spelling.ignored, "".join(spelling.replaced.values())
     return f"try_cast(translate({value}, {_quoted(old)}, {_quoted(new)}) AS DOUBLE)"
 

@@ -190,3 +190,59 @@ def test_readers_fail_only_with_input_error(tmp_path_factory, kind, edits, noise
             assert 0 <= ss.sketched_f_test(loaded, "y" if kind == "csv" else "label").pvalue <= 1
     except ss.InputError as error:
         assert len(str(error)) < 600  # noqa: PT017
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        (CSV.replace("\n", ",\n").replace(",\n", "\n", 1) + "1,2,3,4,ok\n", (), "Name every column"),
+        (
+            FRAME.assign(note=np.resize(["x", "Q", "x"], 30)).to_csv(index=False).replace("Q", '"'),
+            (),
+            "would swallow",
+        ),
+        ('y,a,options\n1.234,5,"1,2"\n2,1.125,3\n3,7,4\n', (), "ambiguous"),
+        (FRAME.T.assign(Length=500).to_csv(), ("--transpose",), "looks like an annotation"),
+        (
+            FRAME.assign(id=["All" if i == 29 else "a" for i in range(30)])
+            .iloc[:, [0, 4, 1]]
+            .to_csv(index=False),
+            (),
+            "summary",
+        ),
+    ],
+    ids=["short header", "ditto marks", "a list with commas", "gene lengths", "margins"],
+)
+def test_forms_that_would_be_misread_are_refused(cli, tmp_path, text, flags, message):
+    status, _, err = run(cli, tmp_path / "rows.csv", text, *flags)
+    assert status == 2
+    assert message in err
+
+
+@pytest.mark.parametrize("session", [None, "classic"])
+def test_compared_columns_keep_their_exact_values(cli, tmp_path, request, session):
+    flags = ("--master", "local") if session and request.getfixturevalue(session) else ()
+    keys = {
+        "id": 2**60 + np.arange(30) // 15,
+        "code": np.resize(["01", "1", "NA"], 30),
+        "g": np.resize(["NaN", "1.5"], 30),
+    }
+    FRAME.assign(**keys).to_csv(tmp_path / "rows.csv", index=False)
+    command = (
+        "scan",
+        tmp_path / "rows.csv",
+        "--labels",
+        "y",
+        "--features",
+        "x0",
+        "--by",
+        "id",
+        "code",
+        "--where",
+        "g > 0",
+    )
+    rows = as_json(cli(*command, "--json", *flags))
+    assert [(row["id"] - 2**60, row["code"]) for row in rows] == [
+        (i, code) for i in (0, 1) for code in ("01", "1", "NA")
+    ]
+    assert sum(row["n"] for row in rows) == 15

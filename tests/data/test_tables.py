@@ -216,3 +216,21 @@ def test_order_block_size_units_and_storage_change_nothing(case, seed, rows_in_b
         )
     assert 0 <= result.pvalue <= 1
     assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-7)
+
+
+def test_numbers_held_as_text_do_not_pass_unnoticed():
+    frame = FRAME.assign(
+        x3=FRAME.x3.astype(str).mask(FRAME.index == 17, "oops"), price=[f"${i % 9}" for i in range(120)]
+    )
+    with pytest.raises(ss.InputError, match="'x3' holds numbers, but row 17 has 'oops'"):
+        ss.sketched_f_test(frame, "y")
+    assert "coded as 9 categories" in ss.sketched_f_test(frame, "y", "x0", covariates="price").warnings[0]
+
+
+def test_intervals_and_periods_are_categories():
+    frame = FRAME.assign(
+        band=pd.cut(FRAME.c0, 3), month=pd.date_range("2026-01-01", periods=120).to_period("M")
+    )
+    coded = frame.assign(band=frame.band.cat.codes.astype(str))
+    assert_same(*(ss.sketched_f_test(rows, "y", "x*", covariates="band") for rows in (frame, coded)))
+    assert ss.scan(frame, "y", "x0", by="month").n.tolist() == [31, 28, 31, 30]

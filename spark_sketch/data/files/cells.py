@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -34,6 +33,7 @@ MISSING = (
 BLANKS = " \t\u00a0\u202f"
 _GROUP_MARKS = " \u00a0\u202f'\u2019"
 _MINUS = "\u2212"
+_CELLS_AT_ONCE = 2**20
 _SAMPLED_CELLS = 50_000
 
 
@@ -67,6 +67,10 @@ class Spelling:
         point = re.escape(self.decimal)
         digits = f"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)" if point else whole
         return f"^[-+{_MINUS}]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
+
+    def as_written(self) -> Spelling:
+        """For a column that the user calls text or a key, where NA can be Namibia."""
+        return replace(self, missing=("", *self.missing[len(MISSING) :]))
 
     def trimmed(self, cells: pa.Array) -> pa.Array:
         """The cells without surrounding blanks, null where they are missing."""
@@ -105,10 +109,12 @@ class Census:
     truths: int = 0
     words: int = 0
     stray: tuple[int, str] | None = None
+    # Whether every number is a plain whole one that fits 64 bits. Only found for columns that are compared.
+    whole: bool = True
 
     def __add__(self, other: Census) -> Census:
         counts = self.numbers + other.numbers, self.truths + other.truths, self.words + other.words
-        return Census(*counts, self.stray or other.stray)
+        return Census(*counts, self.stray or other.stray, self.whole and other.whole)
 
     @property
     def sort(self) -> str:
@@ -121,21 +127,47 @@ class Census:
         return "flawed" if misspelt or self.numbers >= self.truths + self.words else "text"
 
 
-def read_column(cells: pa.Array, spelling: Spelling) -> tuple[pa.Array, Census]:
-    """A column's numbers, and its census."""
-    if (plain := spelling.plain_numbers(cells)) is not None:
-        return plain, Census(len(plain) - plain.null_count)
-    numbers = spelling.numbers(cells)
-    census = Census(len(numbers) - numbers.null_count)
-    trimmed = spelling.trimmed(cells)
-    others = np.flatnonzero(pc.and_(trimmed.is_valid(), numbers.is_null()).to_numpy(zero_copy_only=False))
-    if len(others):
-        truths = pc.sum(pc.is_in(pc.utf8_lower(trimmed), pa.array(["true", "false"], trimmed.type))).as_py()
-        first = int(others[0])
-        census = replace(
-            census, truths=truths, words=len(others) - truths, stray=(first, trimmed[first].as_py())
-        )
+def read_columns(
+    columns: Sequence[pa.Array], spelling: Spelling, compared: Iterable[int]
+) -> tuple[list[pa.Array], list[Census]]:
+    """The numbers and the census of columns of one length."""
+    numbers = [spelling.plain_numbers(cells) for cells in columns]
+    census = [Census() if own is None else Census(len(own) - own.null_count) for own in numbers]
+    # The careful reading has a high cost for each call, so it takes many columns at once.
+    hard, n = [index for index, own in enumerate(numbers) if own is None], len(columns[0])
+    step = max(_CELLS_AT_ONCE // max(n, 1), 1)
+    for chunk in (hard[start : start + step] for start in range(0, len(hard), step)):
+        cells = pa.concat_arrays([columns[index] for index in chunk])
+        values, words = spelling.numbers(cells), spelling.trimmed(cells)
+        truths = pc.is_in(pc.utf8_lower(words), pa.array(["true", "false"], words.type))
+        masks = (values.is_valid(), truths, pc.and_(words.is_valid(), values.is_null()))
+        rows = (mask.to_numpy(zero_copy_only=False).reshape(len(chunk), n) for mask in masks)
+        for at, (index, valid, truth, other) in enumerate(zip(chunk, *rows, strict=True)):
+            stray = (int(other.argmax()), words[at * n + other.argmax()].as_py()) if other.any() else None
+            numbers[index] = values.slice(at * n, n)
+            census[index] = Census(int(valid.sum()), int(truth.sum()), int(other.sum() - truth.sum()), stray)
+    for index in compared:
+        census[index] = replace(census[index], whole=whole_numbers(columns[index], spelling) is not None)
     return numbers, census
+
+
+def whole_numbers(cells: pa.Array, spelling: Spelling) -> pa.Array | None:
+    """The cells as 64-bit integers, if that loses nothing: no digit of a long id, and no leading zero."""
+    cells = spelling.trimmed(cells)
+    try:
+        numbers = cells.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    return None if pc.any(pc.not_equal(numbers.cast(cells.type), cells)).as_py() else numbers
+
+
+def sort_of(name: str, census: Census, request: FileRequest) -> str:
+    """The census's sort, or "whole" or "written" for a column that is compared or declared as text."""
+    if name in request.text:
+        return "written"
+    if census.sort == "number" and census.whole and request.compares(name):
+        return "whole"
+    return "written" if name in request.keys and census.sort != "truth" else census.sort
 
 
 def _is_number_somewhere(word: str) -> bool:
@@ -163,15 +195,22 @@ def find_spelling(
     point, comma = (re.compile(Spelling(mark, True).pattern).match for mark in ".,")
     cells = chain.from_iterable(zip(names, row, strict=True) for row in sample)
     votes = 0
-    doubtful = None
+    undecided: dict[str, str] = {}
+    decided = set()
     for name, cell in islice(cells, _SAMPLED_CELLS):
         if name not in request.text and ("." in cell or "," in cell):
             as_point, as_comma = bool(point(cell)), bool(comma(cell))
             votes += as_point - as_comma
-            # Outside the semicolon convention, 1.234 is simply how programs write numbers.
-            if as_point and as_comma and ("," in cell or delimiter == ";"):
-                doubtful = doubtful or (name, cell)
-    if votes:
+            if as_point and as_comma:
+                undecided.setdefault(name, cell)
+            elif as_point or as_comma:
+                decided.add(name)
+    # Outside the semicolon convention, 1.234 is simply how programs write numbers.
+    usual = {name for name, cell in undecided.items() if "." in cell and delimiter != ";"}
+    # Commas in one column, which may be a list, must not turn another's 1.234 into a thousand.
+    names_in_doubt = set() if votes > 0 else usual - decided if votes else set(undecided) - usual
+    doubtful = next((item for item in undecided.items() if item[0] in names_in_doubt), None)
+    if votes and not doubtful:
         return Spelling("." if votes > 0 else ",", True, missing)
     if doubtful:
         raise InputError(

@@ -33,7 +33,7 @@ def read_delimited(request: FileRequest) -> Loaded:
     body = text[sum(map(len, islice(_lines(text), top))) :]
     grid = _Grid(body, top, delimiter, len(layout.names), request.path)
     loaded = typed_table(layout.names, grid.columns(), spelling, request, grid.row_name)
-    return replace(loaded, notes=(*notes, *layout.notes(request.path)))
+    return replace(loaded, notes=(*notes, *layout.notes))
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -67,7 +67,22 @@ class _Grid:
             raise InputError(
                 f"Cannot read {self.path} as CSV: {str(error)[:200]}. Check its quotes."
             ) from None
+        if '"' in self.body and table.num_rows < self.body.count("\n"):
+            self._check_no_rows_are_swallowed()
         return [column.combine_chunks() for column in table.columns]
+
+    def _check_no_rows_are_swallowed(self) -> None:
+        """Two stray quotes in one column make a single cell of all the rows between them."""
+        odd_lines = (line for line in _lines(self.body) if line.count('"') % 2)
+        for line, record in self._records(False) if any(odd_lines) else ():
+            for cell in record:
+                breaks = cell.count("\n")
+                if breaks * self.width > 2 and cell.count(self.delimiter) == breaks * (self.width - 1):
+                    raise InputError(
+                        f"A quote on line {line:,} of {self.path} is closed only on line "
+                        f"{line + breaks:,}, and "
+                        "would swallow the rows between. Remove or double it."
+                    )
 
     def row_name(self, row: int) -> str:
         if not self._lines_of_rows:

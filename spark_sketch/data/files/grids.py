@@ -9,10 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_sketch.core.errors import InputError, suggestion
-from spark_sketch.data.files.cells import BLANKS, Spelling, read_column, stray_message
+from spark_sketch.data.files.cells import (
+    BLANKS,
+    Spelling,
+    read_columns,
+    sort_of,
+    stray_message,
+    whole_numbers,
+)
 from spark_sketch.data.files.request import FileRequest, Loaded
 
-_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean", "all")
+_ANNOTATIONS = ("length", "start", "end", "chr", "strand", "entrez_gene_id")
 
 
 def typed_table(
@@ -26,26 +34,29 @@ def typed_table(
     rows = _filled_rows(columns)
     if len(rows) < len(columns[0]):
         columns = [column.take(rows) for column in columns]
-    if not request.transpose and (word := closing_total(columns[0])):
+    if word := closing_total(columns):
         raise totals_error(request.path, word)
     samples: Sequence[str] = ()
-    if request.transpose:
-        names, columns, samples = _transposed(names, columns, request.path)
     check_text_names(names, request)
+    if request.transpose:
+        names, columns, samples = _transposed(names, columns, request)
 
-    typed, defects = [], {}
-    for index, (name, cells) in enumerate(zip(names, columns, strict=True)):
-        numbers, census = read_column(cells, spelling)
-        sort = "text" if name in request.text else census.sort
-        if sort == "flawed" and census.stray:
-            at, word = census.stray
+    compared = [index for index, name in enumerate(names) if request.compares(name)]
+    typed, census = read_columns(columns, spelling, compared)
+    defects = {}
+    for index, (name, cells, own) in enumerate(zip(names, columns, census, strict=True)):
+        sort = sort_of(name, own, request)
+        if sort == "flawed" and own.stray:
+            at, word = own.stray
             place = f"{row_name(rows[index - 1])}, under {samples[at]!r}," if samples else row_name(rows[at])
             defects[name] = stray_message(request.path, name, place, word)
-        if sort == "number":
-            typed.append(numbers)
-        else:
-            words = spelling.trimmed(cells)
-            typed.append(pc.equal(pc.utf8_lower(words), "true") if sort == "truth" else words)
+        if sort == "whole":
+            typed[index] = whole_numbers(cells, spelling)
+        elif sort != "number":
+            words = (spelling.as_written() if sort == "written" else spelling).trimmed(cells)
+            typed[index] = pc.equal(pc.utf8_lower(words), "true") if sort == "truth" else words
+        elif request.compares(name):  # a filter must see the cell NaN as missing, like NA
+            typed[index] = pc.if_else(pc.is_nan(typed[index]), None, typed[index])
     return Loaded(pa.Table.from_arrays(typed, list(names)), defects)
 
 
@@ -56,21 +67,19 @@ def check_text_names(names: Sequence[str], request: FileRequest) -> None:
             raise InputError(f"{request.path} has no column {name!r} for --text. {suggestion(name, names)}")
 
 
-def closing_total(first_column: pa.Array) -> str | None:
-    """The word in a last row that seems to sum up the others."""
-    if len(first_column) < 2:
-        return None
-    word = (first_column[-1].as_py() or "").strip()
-    unique = (
-        word.lower().rstrip(":") in _TOTALS and pc.sum(pc.equal(first_column, first_column[-1])).as_py() == 1
-    )
-    return word if unique else None
+def closing_total(columns: Sequence[pa.Array]) -> str | None:
+    """The word, in one of the first columns, by which a last row seems to sum up the others."""
+    for column in columns[:3] if len(columns[0]) > 1 else ():
+        word = (column[-1].as_py() or "").strip()
+        if word.lower().rstrip(":") in _TOTALS and pc.sum(pc.equal(column, column[-1])).as_py() == 1:
+            return word
+    return None
 
 
 def totals_error(path: str, word: str) -> InputError:
     """The error for such a row."""
     return InputError(
-        f"The last row of {path} starts with {word!r} and looks like a summary of the other rows. "
+        f"The last row of {path} says {word!r} and looks like a summary of the other rows. "
         "Delete it, or rename it if it is a real row."
     )
 
@@ -85,9 +94,17 @@ def _filled_rows(columns: Sequence[pa.Array]) -> np.ndarray:
 
 
 def _transposed(
-    names: Sequence[str], columns: Sequence[pa.Array], path: str
+    names: Sequence[str], columns: Sequence[pa.Array], request: FileRequest
 ) -> tuple[list[str], list[pa.Array], Sequence[str]]:
     """The first column names the new columns, and the header becomes an unnamed column of row names."""
+    path, kept = request.path, [0, *(at for at in range(1, len(names)) if names[at] not in request.text)]
+    names, columns = [names[at] for at in kept], [columns[at] for at in kept]
+    for name in names[1:]:
+        if name.lower() in _ANNOTATIONS:
+            raise InputError(
+                f"Column {name!r} of {path} looks like an annotation, not a sample. "
+                "Pass it to --text, or rename it."
+            )
     if len(columns) < 2:
         raise InputError(f"{path} has one column. --transpose needs the names first, then a column a sample.")
     samples, count = names[1:], len(columns[0])

@@ -24,12 +24,8 @@ class Layout:
 
     names: list[str]
     skipped: int
-    title: int
+    notes: tuple[str, ...]
     sample: list[list[str]]
-
-    def notes(self, path: str) -> tuple[str, ...]:
-        """Say so if lines above the header were passed over."""
-        return (f"Skipped {counted(self.title, 'line')} above the header of {path}.",) if self.title else ()
 
 
 def find_delimiter(lines: Sequence[str], request: FileRequest) -> str:
@@ -69,11 +65,44 @@ def find_layout(records: Iterable[Sequence[str]], path: str) -> Layout:
     usual = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count)
     width = max(usual, key=lambda size: (usual[size], size))
     fullest = max(count for row, count in zip(rows, filled, strict=True) if len(row) == width)
-    at = next(i for i, row in enumerate(rows) if len(row) >= width - 1 and filled[i] > fullest / 2)
+    full = [i for i, row in enumerate(rows) if len(row) >= width - 1 and filled[i] > fullest / 2]
+    # A title with a comma in it can be one field short, like R's header. Only a title has words below it.
+    is_title = (
+        len(full) > 2
+        and len(rows[full[0]]) < width
+        and not any(map(_is_number, rows[full[1]]))
+        and any(map(_is_number, rows[full[2]]))
+    )
+    at = full[1] if is_title and len(rows[full[1]]) == width else full[0]
     names = [unicodedata.normalize("NFC", name) for name in rows[at]]
+    notes = (
+        [f"Skipped {counted(title, 'line')} above the header of {path}."]
+        if (title := sum(map(bool, filled[:at])))
+        else []
+    )
     if len(names) == width - 1:
-        # Either every row ends in a delimiter, or R's write.table gave the row names no heading.
-        trailing = not any(row[-1] for row in rows[at + 1 :] if len(row) == width)
-        names.insert(width if trailing else 0, "")
+        body = [row for row in rows[at + 1 :] if len(row) == width]
+        firsts = [row[0] for row in body]
+        if not any(row[-1] for row in body):  # every row ends in a delimiter
+            names.append("")
+        elif (
+            len(set(firsts)) == len(firsts)
+            and all(cell.isdigit() or not _is_number(cell) for cell in firsts)
+            and sum(bool(row[-1]) for row in body) > len(body) / 2
+        ):
+            names.insert(0, "")
+            notes.append(
+                f"The header of {path} is one name short, so the first column was read as row names, as R "
+                "writes them."
+            )
+        else:
+            raise InputError(
+                f"The header of {path} has {width - 1:,} names, but its rows have {width:,} fields. "
+                "Name every column."
+            )
     sample = [row for row in rows[at + 1 :] if len(row) == len(names)]
-    return Layout(names, at + 1, sum(map(bool, filled[:at])), sample)
+    return Layout(names, at + 1, tuple(notes), sample)
+
+
+def _is_number(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and not cell.strip("0123456789.,+-eE")

@@ -34,13 +34,15 @@ class FileRequest:
     text: tuple[str, ...] = ()
     sheet: str | None = None
     transpose: bool = False
-    # The filter and the names of key columns: Spark must see the columns mentioned here as numbers.
-    compared: str = ""
+    where: str = ""
+    keys: tuple[str, ...] = ()
 
     def compares(self, name: str) -> bool:
-        """Whether the column may be filtered or grouped by."""
-        found = name.lower() in self.compared.lower()
-        return found and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", self.compared, re.IGNORECASE))
+        """Whether the column may be filtered or grouped by, and so must have its exact type."""
+        mentioned = bool(name) and name.lower() in self.where.lower()
+        return name in self.keys or (
+            mentioned and bool(re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", self.where))
+        )
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def read_spreadsheet(request: FileRequest) -> Loaded:
         request,
         lambda row: f"row {layout.skipped + row + 1:,}",
     )
-    return replace(loaded, notes=(*notes, *layout.notes(request.path)))
+    return replace(loaded, notes=(*notes, *layout.notes))
 
 
 def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]]:
@@ -60,6 +60,10 @@ def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]
             if name not in sheets:
                 raise InputError(f"{request.path} has no sheet {name!r}. {suggestion(name, sheets)}")
             cells = list(sheets[name].iter_rows(values_only=True))
+            if any(None in row for row in cells):
+                _check_formulas_have_values(
+                    openpyxl.load_workbook(file, read_only=True)[name], cells, request.path
+                )
     except InputError:
         raise
     except (
@@ -71,6 +75,22 @@ def _cells(request: FileRequest) -> tuple[list[tuple[Any, ...]], tuple[str, ...]
     if request.sheet or len(sheets) == 1:
         return cells, ()
     return cells, (f"Read {name!r}, one of {len(sheets)} sheets in {request.path}. Choose with --sheet.",)
+
+
+def _check_formulas_have_values(sheet: Any, cells: list[tuple[Any, ...]], path: str) -> None:
+    """A workbook that a program wrote has its formulas, but none of their results."""
+    sheet.reset_dimensions()
+    formulas = [
+        (cell.coordinate, value)
+        for row, values in zip(sheet.iter_rows(), cells, strict=True)
+        for cell, value in zip(row, values, strict=True)
+        if cell.data_type == "f"
+    ]
+    if formulas and all(value is None for _, value in formulas):
+        raise InputError(
+            f"The formula in {formulas[0][0]} of {path} has no stored value. "
+            "Open the workbook in a spreadsheet and save it."
+        )
 
 
 def _has_table(sheet: Any) -> bool:
