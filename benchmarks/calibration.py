@@ -22,6 +22,7 @@ SCENARIOS = (
     "repeated customers, covariates",
     "signal, strong",
     "signal, weak",
+    "one rare dummy, 2% binary",
 )
 
 
@@ -41,6 +42,8 @@ def draw(scenario, n, rng):
             * {50: 0.42, 200: 0.135, 5000: 0.0175}[n]
             * (0.55 if "weak" in scenario else 1)
         )
+    elif scenario.startswith("one rare"):
+        X = np.arange(n)[:, None] >= n - min(100, n // 4)
     elif scenario.startswith("counts"):
         X = rng.poisson(size[:, None] * rng.lognormal(-1.5, size=p))
     elif scenario != "well behaved":

@@ -11,9 +11,10 @@ from scipy import linalg
 from spark_sketch._results import FTestResult, account_of, result_of
 from spark_sketch._tests import warned
 from spark_sketch.core.blocks import Array, Block, Piece, dense
-from spark_sketch.core.errors import InputError
+from spark_sketch.core.errors import InputError, Untestable
 from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import AUTO_K, MAX_COVARIATES, Options, one_of, whole_number
+from spark_sketch.core.regression import adjust
 from spark_sketch.core.shifted import Shifted
 from spark_sketch.core.sketches import Sketch
 from spark_sketch.data.matrices import numbers
@@ -22,6 +23,9 @@ from spark_sketch.engines.passes import Passes, Survey
 from spark_sketch.engines.table import open_table
 
 _NEGLIGIBLE = 1e-12
+_NOT_ESTIMABLE = (
+    "The features are collinear or constant, so the data say nothing about {} of the constraints."
+)
 
 
 def linear_hypothesis_test(
@@ -77,7 +81,11 @@ def linear_hypothesis_test(
     """
     settings = replace(Options.given("f", options), clustered=cluster is not None)
     sketched = one_of("untested", untested, ("fixed", "sketch")) == "sketch"
-    width = None if untested_k == "auto" else whole_number("untested_k", untested_k, 1)
+    width = (
+        None
+        if isinstance(untested_k, str) and untested_k == "auto"
+        else whole_number("untested_k", untested_k, 1)
+    )
     constraints, targets = _checked(G, r0)
     passes = Passes(open_table(data, Roles(label, features, covariates, weight, cluster)), settings)
     survey = passes.survey(testable=False)
@@ -90,7 +98,17 @@ def linear_hypothesis_test(
     if cleaned is not rotation:
         mapped.mapping = rotation = cleaned
         rotated = mapped.survey(survey, testable=False)
-    evaluation = mapped.test(mapped.checked(rotated))[1]
+    _check_something_is_left(survey, rotated, settings.intercept)
+    try:
+        evaluation = mapped.test(mapped.checked(rotated))[1]
+    except Untestable as error:
+        if error.status != "constant features":
+            raise
+        raise InputError(
+            f"{_NOT_ESTIMABLE.format('any')} Remove the redundant features, or change G."
+        ) from None
+    if evaluation.fit and evaluation.fit.df_num < min(rotation.rank, evaluation.projection.sketch.k):
+        notes += (f"{_NOT_ESTIMABLE.format('some')} Only the other {evaluation.fit.df_num} were tested.",)
     result = result_of(replace(evaluation, notes=(*evaluation.notes, *notes)), settings, account_of(survey))
     directions = _Directions(rotation.matrix[:, rotation.fixed : -1], evaluation.projection)
     return warned(replace(result, method="linear_hypothesis", _projection=directions))
@@ -111,6 +129,7 @@ class _Rotation:
 
     matrix: Array
     fixed: int
+    rank: int
     widths: tuple[int, ...]
     means: Array
     intercept: bool
@@ -142,6 +161,23 @@ class _Rotation:
         return profile.spreads if self.intercept else np.hypot(profile.spreads, profile.means)
 
 
+def _check_something_is_left(survey: Survey, rotated: Survey, intercept: bool) -> None:
+    """The label less the null's offset can be rounding error, which its own size would not show."""
+    size = column_norms(survey.fixed.moments.design(intercept=False))[-1]
+    adjusted = adjust(rotated.fixed.moments, rotated.q, intercept)
+    if adjusted.free_rows > 1 and np.linalg.norm(adjusted.label) * adjusted.lengths[-1] <= 1e-14 * size:
+        raise InputError(
+            "The hypothesis fits the label exactly, so there is no noise to test it against. Check the label."
+        )
+
+
+def _rank(G: Array) -> int:
+    singular = np.linalg.svd(
+        G / np.maximum(column_norms(G.T), np.finfo(float).tiny)[:, None], compute_uv=False
+    )
+    return int(np.sum(singular > _NEGLIGIBLE * singular[0]))
+
+
 def _checked(G: Any, r0: Any) -> tuple[Array, Array]:
     constraints = np.atleast_2d(dense(numbers("G", G))).astype(float)
     targets = np.ravel(numbers("r0", r0)).astype(float)
@@ -168,10 +204,14 @@ def _rotation(
     all_kept = not sketched and options.k_for(len(G), max(free_rows - p + len(G), 0)) == len(G)
     scales = survey.profile.scales(options.intercept) if options.standardize or all_kept else np.ones(p)
     scales = np.where(scales > 0, scales, 1.0)
+    rank = _rank(G * scales)
+    if rank < _rank(G / np.maximum(column_norms(G), np.finfo(float).tiny)):
+        raise InputError(
+            "G mixes features whose units differ by 10^12 or more. Rescale those, and G with them."
+        )
     lengths = np.maximum(column_norms((G * scales).T), np.finfo(float).tiny)
     G, r0 = G * scales / lengths[:, None], r0 / lengths
     left, singular, right = linalg.svd(G, full_matrices=False)
-    rank = int(np.sum(singular > _NEGLIGIBLE * singular[0]))
     left, singular, right = left[:, :rank], singular[:rank], right[:rank]
     offset = right.T @ (left.T @ r0 / singular)
     if np.abs(G @ offset - r0).max() > 1e-8 * np.abs(r0).max():
@@ -201,4 +241,6 @@ def _rotation(
     basis = np.hstack([fixed, right.T @ left.T])
     basis[np.abs(basis) < 1e-14] = 0
     matrix = np.column_stack([basis, offset]) * scales[:, None]
-    return _Rotation(matrix, width, survey.feature_widths, survey.profile.means, options.intercept), notes
+    return _Rotation(
+        matrix, width, rank, survey.feature_widths, survey.profile.means, options.intercept
+    ), notes

@@ -14,10 +14,11 @@ from spark_sketch._tests import warned
 from spark_sketch.core.blocks import Array, Block, Fold, dense
 from spark_sketch.core.errors import InputError, Untestable
 from spark_sketch.core.geometry import geometry_of
+from spark_sketch.core.moments import column_norms
 from spark_sketch.core.null_fit import NullFit
 from spark_sketch.core.options import AUTO_K, Options, one_of
 from spark_sketch.core.projection import Projection, sketch_for
-from spark_sketch.core.regression import adjust
+from spark_sketch.core.regression import RANK_TOLERANCE, adjust
 from spark_sketch.core.rivals import DiagonalFold, GramFold, Quadratics
 from spark_sketch.core.shifted import Shifted
 from spark_sketch.data.selection import Roles
@@ -193,7 +194,8 @@ def _quadratics(passes: Passes, survey: Survey, is_score: bool) -> tuple[Quadrat
         )
         adjusted = adjust(sums.moments, survey.q, options.intercept)
         if k == p:
-            features = adjusted.features * adjusted.lengths[:-1]
+            live = column_norms(adjusted.features) > RANK_TOLERANCE
+            features = adjusted.features * (adjusted.lengths[:-1] * live)
             dimension = null.free_rows if is_score else None
             quadratics, doubt = Quadratics.of_gram(features @ features.T, adjusted.direction, dimension), None
         else:
@@ -204,7 +206,7 @@ def _quadratics(passes: Passes, survey: Survey, is_score: bool) -> tuple[Quadrat
             doubt = None if geometry.is_exact else geometry.doubt
         if not is_score:
             quadratics = replace(quadratics, diagonal=tuple(diagonal))
-    if quadratics.trace <= 1e-20 * survey.fixed.moments.weight:
+    if not quadratics.trace:
         raise Untestable.constant_features(survey.q)
     return quadratics, unit, doubt
 

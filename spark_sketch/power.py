@@ -17,7 +17,9 @@ from scipy import linalg, special
 from spark_sketch.core import planning, spectra
 from spark_sketch.core.blocks import Array
 from spark_sketch.core.errors import InputError
+from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import checked_seed, flag, probability, whole_number
+from spark_sketch.core.regression import basis
 from spark_sketch.core.sketches import Sketch
 
 __all__ = [
@@ -147,8 +149,7 @@ def sketched(n: int, k: int, snr: float, alpha: float = 0.05) -> float:
     float
         The limiting power.
     """
-    _free_rows(n, k, False, 0)
-    return _normal_power(math.sqrt((n - k) * n / (2 * k)) * _amount("snr", snr), alpha)
+    return _normal_power(_gain(n, k) * _amount("snr", snr), alpha)
 
 
 def classical(n: int, p: int, snr: float, alpha: float = 0.05) -> float:
@@ -217,11 +218,16 @@ def sketched_signal(beta: Any, covariance: Any, sketch: Any, seed: int = 0) -> f
     """
     beta, covariance = _model(beta, covariance)
     matrix = _sketch(sketch, len(beta), seed)
-    if covariance.ndim == 1:
-        design, target = np.sqrt(covariance)[:, None] * matrix, np.sqrt(covariance) * beta
-        return float(np.sum((linalg.orth(design).T @ target) ** 2))
-    products = covariance @ matrix
-    return float(beta @ products @ linalg.pinvh(matrix.T @ products) @ products.T @ beta)
+    # In units of each feature's spread, where an eigendecomposition keeps the small ones.
+    spreads = np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
+    design, target = spreads[:, None] * matrix, spreads * beta
+    if covariance.ndim == 2:
+        units = np.where(spreads > 0, spreads, 1)
+        values, axes = np.linalg.eigh(covariance / units / units[:, None])
+        root = (axes * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))).T
+        design, target = root @ design, root @ target
+    axes, _ = basis(design / np.maximum(column_norms(design), np.finfo(float).tiny))
+    return float(np.sum((target @ axes) ** 2))
 
 
 def zhong_chen(n: int, beta: Any, covariance: Any, noise_variance: float = 1.0, alpha: float = 0.05) -> float:
@@ -263,12 +269,11 @@ def relative_efficiency(n: int, beta: Any, covariance: Any, sketch: Any, seed: i
     beta, covariance = _model(beta, covariance)
     matrix = _sketch(sketch, len(beta), seed)
     k, signal = matrix.shape[1], sketched_signal(beta, covariance, matrix)
-    _free_rows(n, k, False, 0)
     if not signal:
         raise InputError(
             "The sketch captures no signal, so there is no efficiency. Give a beta that is not 0."
         )
-    return _zhong_chen_shift(n, beta, covariance) / (math.sqrt((n - k) * n / (2 * k)) * signal)
+    return _zhong_chen_shift(n, beta, covariance) / (_gain(n, k) * signal)
 
 
 def relative_efficiency_bound(n: int, k: int, covariance: Any) -> float:
@@ -289,7 +294,7 @@ def relative_efficiency_bound(n: int, k: int, covariance: Any) -> float:
     _free_rows(n, k, False, 0)
     covariance = _covariance(covariance)
     trace = covariance.sum() if covariance.ndim == 1 else np.trace(covariance)
-    return float(4 * trace / np.linalg.norm(covariance) / math.sqrt(k * (n - k) / n))
+    return float(4 * trace / np.linalg.norm(covariance) / math.sqrt(k * (1 - k / n)))
 
 
 def intrinsic_dimension(covariance: Any, beta: Any = None, eta: float | None = None) -> int:
@@ -336,6 +341,12 @@ def minimax_radius(n: int, r: int) -> float:
         Up to a constant, the least ``sqrt(beta' Sigma beta)`` that any test can detect in unit noise.
     """
     return math.sqrt(math.sqrt(whole_number("r", r, 1)) / whole_number("n", n, 1))
+
+
+def _gain(n: int, k: int) -> float:
+    """Theorem 1's shift for each unit of snr."""
+    _free_rows(n, k, False, 0)
+    return math.sqrt((n / k - 1) * n / 2)
 
 
 def _normal_power(shift: float, alpha: float) -> float:
@@ -389,6 +400,13 @@ def _covariance(covariance: Any) -> Array:
         raise InputError(
             "covariance must be a symmetric matrix, or a diagonal, with no negative variance and not all 0."
         )
+    if array.ndim == 2:
+        try:
+            np.linalg.cholesky(array + np.diag(1e-8 * np.diag(array) + 1e-300))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "covariance has a negative eigenvalue, so no features can have it. Check its entries."
+            ) from None
     return array
 
 

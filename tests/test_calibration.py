@@ -81,6 +81,14 @@ def test_unequal_variances_break_normal_but_not_robust_or_auto():
     assert_level([ss.adaptive_test(*rows, resamples=99).pvalue for rows in tables])
 
 
+def test_a_rare_label_that_misses_a_rare_group_is_no_signal():
+    # One time in seven the group has no 1 at all, and so no spread for the flips to find.
+    rng, group = np.random.RandomState(0), np.arange(1000)[:, None] < 100
+    labels = rng.rand(300, 1000) < 0.02
+    for test in (ss.sketched_f_test, ss.adaptive_test):
+        assert np.mean([test(group, y, calibration="robust", resamples=99).reject() for y in labels]) < 0.065
+
+
 def test_repeated_rows_need_a_cluster():
     rng = np.random.RandomState(0)
     ids = np.repeat(np.arange(30), 4)
@@ -127,6 +135,15 @@ def test_an_id_makes_it_repeatable_on_any_engine_and_partitioning(spark):
     frame = packed(table().assign(id=np.arange(120) + 10**15))
     expected = ss.sketched_f_test(frame.iloc[::-1].astype({"id": float}), "y", cluster="id").pvalue
     assert ss.sketched_f_test(to_spark(spark, frame).repartition(5), "y", cluster="id").pvalue == expected
+
+
+@pytest.mark.parametrize("test", [ss.sketched_f_test, ss.adaptive_test])
+def test_three_clusters_cannot_give_a_small_pvalue(test):
+    rng = np.random.RandomState(0)
+    results = [
+        test(rng.normal(size=(60, 5)), rng.normal(size=60), cluster=np.arange(60) % 3) for _ in range(30)
+    ]
+    assert min(result.pvalue for result in results) > 0.15
 
 
 def test_few_clusters_are_reported():

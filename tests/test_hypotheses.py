@@ -79,3 +79,12 @@ def test_sketching_the_untested_features_warns_and_holds_its_level_when_they_are
 def test_bad_hypotheses(arguments, message):
     with pytest.raises(ss.InputError, match=message):
         ss.linear_hypothesis_test(X, FRAME.y, **arguments)
+
+
+def test_what_the_data_cannot_decide_is_said():
+    with pytest.raises(ss.InputError, match="fits the label exactly"):
+        ss.linear_hypothesis_test(X[:, :3], X[:, :3] @ [1000, 1, 2], G=np.eye(3), r0=[1000, 1, 2])
+    with pytest.raises(ss.InputError, match="units differ"):
+        ss.linear_hypothesis_test(X[:, :2] * [1, 1e14], FRAME.y, G=[[1, 0], [1, 1]])
+    with pytest.warns(ss.SketchWarning, match="Only the other 1 were tested"):
+        ss.linear_hypothesis_test(X[:, [0, 1, 0]], FRAME.y, G=np.eye(3)[:2])

@@ -116,3 +116,12 @@ def test_score_holds_its_level():
     rng = np.random.RandomState(2)
     X = rng.normal(size=(20, 50)) + 2 * rng.normal(size=(20, 1))
     assert_level([ss.score_test(X, y).pvalue for y in rng.normal(size=(500, 20))], (0.5, 0.05))
+
+
+@pytest.mark.parametrize("p", [20, 400])
+def test_a_huge_feature_that_is_also_a_covariate_changes_nothing(p):
+    frame = table(p=p)
+    expected = ss.score_test(frame, "y", "x*", covariates="c0").pvalue
+    assert ss.score_test(
+        frame.assign(x999=1e12 * frame.c0), "y", "x*", covariates="c0"
+    ).pvalue == pytest.approx(expected)

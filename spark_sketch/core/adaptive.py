@@ -133,8 +133,12 @@ def by_flipping(
         products /= squares
         rows.append(np.column_stack([shares, score, products.max(axis=1), products[:, leading]]))
     table = np.vstack(rows)
+    flipped, rungs, spectrum = table[1:], len(parts.rungs), geometry.spectrum
+    flipped[:, :rungs] *= resampler.lift(flipped[:, :rungs], parts.rungs / geometry.free_rows, parts.rungs)
+    dimensions = squares.sum() ** 2 / (spectrum.counts @ spectrum.values**2)
+    flipped[:, rungs:] *= resampler.lift(flipped[:, rungs], squares.sum() / geometry.free_rows, dimensions)
     table = np.where(np.isnan(table), np.nanmax(table, axis=0), table)
-    shares, score, largest, singles = np.split(table, np.cumsum([len(parts.rungs), 1, 1]), axis=1)
+    shares, score, largest, singles = np.split(table, np.cumsum([rungs, 1, 1]), axis=1)
 
     rung_scores = _normal_scores(shares)
     statistics = np.column_stack([rung_scores.max(axis=1), score, largest])

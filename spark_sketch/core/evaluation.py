@@ -126,6 +126,7 @@ def _f_test(sums: Sums, adjusted: Adjusted, projection: Projection, options: Opt
     on_axes = resampler.on_sketch @ fitted.to_axes
     draws = resampler.draws(options.resamples, fitted.df_num)
     shares = np.concatenate([np.sum((signs @ on_axes) ** 2, axis=1) for signs in draws])
+    shares *= resampler.lift(shares, fitted.df_num / adjusted.free_rows, fitted.df_num)
     pvalue = exceedance(fitted.r_squared, shares)
     notes = _cluster_notes(resampler, options, fitted.df_num)
     resampled = shares / np.maximum(1 - shares, 1e-16) * fitted.df_den / fitted.df_num
@@ -185,19 +186,19 @@ def _resampler(
         return None
     if sums.flips[0] is None:
         raise AnotherPass(projection.sketch.k, doubt)
-    return Resampler(sums.flips[0], adjusted, sums.moments.weight, options.intercept, options.seed)
+    return Resampler(sums.flips[0], adjusted, sums.moments, options.intercept, options.seed)
 
 
 def _cluster_notes(resampler: Resampler, options: Options, rank: int) -> tuple[str, ...]:
     clusters = len(resampler.flips.ids)
     if not options.clustered:
-        return ()
+        return ("With so few rows, the robust p-value is unreliable.",) if clusters < _FEW_CLUSTERS else ()
     if clusters < 2:
         raise Untestable(
             "one cluster", "All rows are in one cluster. Choose a cluster column with more values."
         )
     if clusters < _FEW_CLUSTERS:
-        return (f"There are only about {clusters} clusters, so the p-value is coarse and the test is weak.",)
+        return (f"There are only about {clusters} clusters, so the p-value is coarse and only approximate.",)
     if clusters < 1.5 * rank:
         return (
             f"There are only about {clusters} clusters. If the features hardly vary within one, "

@@ -98,6 +98,7 @@ def geometry_of(sums: Sums, adjusted: Adjusted, sketch: Sketch, intercept: bool)
     if not live.any() or not axes.shape[1]:
         raise Untestable.constant_features(len(adjusted.to_basis))
 
+    loadings *= live  # the rounding error of a huge feature that the covariates explain
     gram = loadings @ loadings.T
     ritz = np.linalg.eigvalsh(gram)[::-1]
     trace, m = float(squares.sum()), adjusted.free_rows

@@ -104,6 +104,11 @@ class FixedFold(Fold[Block, Fixed]):
         buckets = Buckets.choose(self.options, 1, item.covariates.shape[1])
         ids, total = summing(buckets.of(item.units), item.weights)
         columns = np.column_stack([np.ones(len(item)), moments.centred(rows)])
+        sizes = np.abs(rows).max(axis=0)
+        if ((sizes > 1e152) | ((sizes > 0) & (sizes < 1e-156))).any():
+            raise InputError(
+                "The label or a covariate is too large or too small to square, as cluster= must. Rescale it."
+            )
         return Fixed(
             moments, ids, np.stack([total @ (columns * column[:, None]) for column in columns.T], axis=1)
         )

@@ -22,7 +22,7 @@ def exact_power(free_rows: int, k: int, snr: float, alpha: float) -> float:
     """
     if snr == 0:
         return alpha
-    half = free_rows / 2
+    half, snr = free_rows / 2, min(snr, 1e15)
     last = half * snr + 40 * (math.sqrt(half * snr * (1 + snr)) + snr + 1)
     edges = np.arange(min(_SINGLE_TERMS, math.ceil(last)) + 1.0)
     if last > _SINGLE_TERMS:

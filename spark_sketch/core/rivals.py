@@ -11,9 +11,11 @@ import numpy as np
 
 from spark_sketch.core.blocks import Array, Block, Fold, KeyedFold, Matrix, dense
 from spark_sketch.core.errors import InputError
+from spark_sketch.core.moments import column_norms
 from spark_sketch.core.null_fit import NullFit
 from spark_sketch.core.projection import Projection
 from spark_sketch.core.quadratic import Spectrum
+from spark_sketch.core.regression import RANK_TOLERANCE
 
 _CHUNK_ENTRIES = 2**22
 
@@ -147,5 +149,7 @@ class GramFold(KeyedFold[Any, _Slabs, Any]):
         features = np.vstack([(dense(values) + offsets) * scales for values, offsets, scales, _ in state])
         features *= rows[:, :1]
         basis = rows[:, 1:-1]
+        before = column_norms(features)
         features -= basis @ (basis.T @ features)
+        features *= column_norms(features) > RANK_TOLERANCE * before
         return features @ features.T, rows[:, -1]

@@ -92,13 +92,15 @@ class Sketch:
         return sparse.csr_array((signs.ravel(), columns.ravel(), starts), shape=(self.p, self.k))
 
     def _hadamard(self) -> Hadamard:
-        # Columns that differ in their top bit alone agree on the first `half` rows, and are nearly
-        # collinear when p is just above that. So each low part is used once before any is used twice.
-        half = 1 << (self.p.bit_length() - 1)
-        low = np.argsort(self._bits(1, half), kind="stable")[: self.k]
-        first = low + half * (self._bits(2, len(low)) & np.uint64(1)).astype(np.int64)
-        columns = np.resize(np.concatenate([first, first ^ half]), self.k)
-        return Hadamard(1.0 - 2.0 * (self._bits(0) & np.uint64(1)), columns)
+        # The first 2^m columns differ in their low m bits, so that any 2^m adjacent features keep their
+        # rank. Each doubling flips bit m of the columns so far, and draws the bits above it afresh.
+        drawn = (self._bits(1, 2 * self.k) % np.uint64(1 << self.p.bit_length())).astype(np.int64)
+        columns = drawn[:1]
+        while (size := len(columns)) < self.k:
+            columns = np.append(
+                columns, (columns ^ size) % (2 * size) + drawn[size : 2 * size] // (2 * size) * 2 * size
+            )
+        return Hadamard(1.0 - 2.0 * (self._bits(0) & np.uint64(1)), columns[: self.k])
 
 
 def fingerprint() -> list[float]:

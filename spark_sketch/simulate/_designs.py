@@ -13,7 +13,7 @@ from scipy import sparse
 
 from spark_sketch.core.blocks import Array, Matrix
 from spark_sketch.core.errors import InputError
-from spark_sketch.core.options import checked_seed, flag, one_of, whole_number
+from spark_sketch.core.options import Options, checked_seed, flag, one_of, whole_number
 from spark_sketch.data.matrices import numbers
 
 SPECTRA = ("flat", "slow", "fast", "polynomial", "exponential", "block")
@@ -100,6 +100,7 @@ class Design:
             one_of(name, getattr(self, name), choices)
         one_of("reading", self.reading, ("root", "full"))
         flag("rotate", self.rotate)
+        Options(k=self.k)
         for name in ("decay", "df", "frobenius", "correlation", "beta_norm", "signal"):
             value, may_be_zero = getattr(self, name), name in ("correlation", "beta_norm", "signal")
             if value is None and name in ("frobenius", "beta_norm", "signal"):
@@ -167,7 +168,11 @@ class Design:
                 X = self._turned(self._turned(X, entropy) * stretch, entropy, back=True)
             else:
                 X *= stretch
-        if self.signal and variance:
+        if self.signal and not variance > 1e-300:
+            raise InputError(
+                "The coefficients fell on features with no variance. Remove those, or use other coefficients."
+            )
+        if self.signal:
             beta *= math.sqrt(self.signal / variance)
         else:
             beta *= (self.beta_norm or 0) / np.linalg.norm(beta)

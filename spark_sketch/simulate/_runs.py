@@ -120,7 +120,9 @@ class _Study:
     @classmethod
     def checked(cls, designs: Any, tests: Any, seed: int, options: dict[str, Any]) -> _Study:
         designs = list(designs) if isinstance(designs, list | tuple) else [designs]
-        tests = [one_of("tests", test, TESTS) for test in ([tests] if isinstance(tests, str) else tests)]
+        tests = [
+            one_of("tests", test, TESTS) for test in (tests if isinstance(tests, list | tuple) else [tests])
+        ]
         if not designs or not tests or not all(isinstance(design, Design) for design in designs):
             raise InputError("A study needs at least one ss.simulate.Design and one test.")
         if "k" in options:

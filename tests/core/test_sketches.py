@@ -56,6 +56,7 @@ def test_hadamard_is_signed_columns_of_sylvesters_matrix(p):
     matrix = operator.signs[:, None] * linalg.hadamard(1024)[:p, operator.columns]
     np.testing.assert_array_equal(operator.toarray(), matrix)
     assert np.linalg.matrix_rank(matrix) == k
+    assert np.linalg.matrix_rank(matrix[:16, :16]) == min(k, 16)
     rows = np.random.RandomState(0).normal(size=(7, p))
     np.testing.assert_allclose(operator.applied_to(rows), rows @ matrix, atol=1e-12)
     np.testing.assert_array_equal(Sketch("hadamard", p, 1, 1).matrix().toarray(), matrix[:, :1])
