@@ -1,9 +1,10 @@
 """Regenerate the paper's Table 1, under both readings, and both panels of its Figure 1.
 
-python benchmarks/paper.py    # prints the table and writes docs/images/figure-1.png
+python benchmarks/paper.py [table|figure]    # prints the table and writes docs/images/figure-1.png
 """
 
 import math
+import sys
 from pathlib import Path
 
 import common
@@ -96,7 +97,9 @@ def draw(points):
 
 
 if __name__ == "__main__":
-    header = ["decay", "norm of Sigma", "test", "printed", "as described", "X = Z Sigma"]
-    common.print_table(header, (row for rows in common.in_parallel(table_rows, PRINTED) for row in rows))
-    grid = [(decay, p) for p in WIDTHS[::-1] for decay in (2, 4)]
-    draw(dict(zip(grid, common.in_parallel(figure_point, grid), strict=True)))
+    if sys.argv[1:] != ["figure"]:
+        header = ["decay", "norm of Sigma", "test", "printed", "as described", "X = Z Sigma"]
+        common.print_table(header, (row for rows in common.in_parallel(table_rows, PRINTED) for row in rows))
+    if sys.argv[1:] != ["table"]:
+        grid = [(decay, p) for p in WIDTHS[::-1] for decay in (2, 4)]
+        draw(dict(zip(grid, common.in_parallel(figure_point, grid), strict=True)))

@@ -160,17 +160,18 @@ def main():
                 show("    against the scan", once, scan)
             default = show(f"{form}: {route}, defaults", seconds(run(path, k=K), warm=False), mllib, True)
             if form == "vector":
+                for name, work in (
+                    ("adaptive", run(path, ss.adaptive_test, k=K)),
+                    ("adaptive at its own width, 256", run(path, ss.adaptive_test)),
+                    ("robust", run(path, k=K, calibration="robust")),
+                ):
+                    show(f"    {name}, against defaults", seconds(work, warm=False), default)
                 show(
-                    "    adaptive, against defaults",
-                    seconds(run(path, ss.adaptive_test), warm=False),
-                    default,
+                    "    k = p (full model), one pass",
+                    seconds(run(path, k=P, **ONE_PASS), warm=False),
+                    mllib,
+                    True,
                 )
-                show(
-                    "    robust, against defaults",
-                    seconds(run(path, k=K, calibration="robust"), warm=False),
-                    default,
-                )
-                show("    k = p (full model), defaults", seconds(run(path, k=P), warm=False), mllib, True)
 
 
 def local():

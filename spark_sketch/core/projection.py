@@ -69,6 +69,8 @@ class Projection:
                 dense(values), 1.0 if self.scales is None else self.scales[columns], out=out[:, columns]
             )
             return out
+        if self.sketch.kind == "sparse" and sparse.issparse(values):
+            return _sparse_product(values, self.matrix, columns)
         whole = values.shape[1] == self.sketch.p
         if not isinstance(self.matrix, Hadamard):
             return dense(values @ (self.matrix if whole else self.matrix[columns]))
@@ -89,3 +91,14 @@ class Projection:
         if len(point.indices) > p // 16 or self.sketch.kind == "identity":
             return self.times(point.dense(p)[None], slice(0, p))[0]
         return self.matrix[point.indices].T @ point.values
+
+
+def _sparse_product(values: Matrix, matrix: Matrix, rows: slice) -> Array:
+    """``values @ matrix[rows]``. The matrix's rows have one length, so two gathers beat SciPy's product."""
+    each = int(matrix.indptr[1])
+    columns = np.take(matrix.indices.reshape(-1, each)[rows], values.indices, axis=0)
+    entries = np.take(matrix.data.reshape(-1, each)[rows], values.indices, axis=0)
+    entries *= values.data[:, None]
+    # toarray adds up the entries that share a column.
+    terms = (entries.ravel(), columns.ravel(), values.indptr * each)
+    return sparse.csr_array(terms, shape=(values.shape[0], matrix.shape[1])).toarray()

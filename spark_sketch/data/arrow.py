@@ -83,8 +83,10 @@ def least_row_bytes(selection: Selection) -> int:
 
 
 def to_piece(group: Group, arrays: Sequence[pa.Array]) -> Piece:
-    """Convert a run of scalar arrays, or one array of text, lists or vectors."""
+    """Convert a run of scalar arrays, one array of text, lists or vectors, or a vector's four fields."""
     first, name, column = getattr(arrays[0], "storage", arrays[0]), group.name, group.columns[0]
+    if group.kind is Kind.VECTOR and len(arrays) > 1:
+        first = pa.StructArray.from_arrays(arrays, VECTOR_FIELDS, mask=arrays[0].is_null())
     if group.kind is Kind.TEXT:
         return Piece(_coded(column, first))
     if column.spelling is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, count
 from typing import Any
 
 import pyarrow as pa
@@ -40,12 +41,15 @@ class SparkSource:
         return SparkSource(self.frame.where(condition))
 
     def table(self, selection: Selection) -> SparkTable:
-        """Pack each group into one column, in a single projection."""
+        """Pack each group into as few columns as it takes, in a single projection."""
         types_of = [field.dataType for field in self.frame.schema.fields]
         keys = [F.col(f"c{column.position}") for column in selection.keys]
-        packed = [*(_packed(group, types_of) for group in selection.groups), *keys]
-        frame = by_position(self.frame).select([each.alias(f"g{index}") for index, each in enumerate(packed)])
-        sources = [[index] for index in range(len(packed))]
+        packed = [*(_packed(group, types_of) for group in selection.groups), *([key] for key in keys)]
+        numbers = count()
+        sources = [[next(numbers) for _ in own] for own in packed]
+        frame = by_position(self.frame).select(
+            [each.alias(f"g{index}") for index, each in enumerate(chain(*packed))]
+        )
         return SparkTable(selection, frame, partial(_blocks, selection, sources))
 
     def frame_of(self, table: pa.Table, by: Sequence[Column]) -> DataFrame:
@@ -73,8 +77,11 @@ class SparkTable:
 
     def _grouped(self) -> DataFrame:
         # A local sort brings a group's rows together with no shuffle, so no group has to fit one task.
-        by = [f"g{len(self.selection.groups) + index}" for index in range(len(self.selection.by))]
-        return self.frame.sortWithinPartitions(*by) if by and self.sortable else self.frame
+        if not (self.selection.by and self.sortable):
+            return self.frame
+        return self.frame.sortWithinPartitions(
+            *self.frame.columns[-len(self.selection.keys) :][: len(self.selection.by)]
+        )
 
 
 def _blocks(
@@ -125,16 +132,17 @@ def _describe(field: types.StructField, position: int) -> Column:
     return Column(field.name, position, Kind.OTHER, dtype.simpleString()[:60])
 
 
-def _packed(group: Group, types_of: Sequence[types.DataType]) -> Expression:
-    """One column for a group: Arrow moves one array column much faster than many scalar ones."""
+def _packed(group: Group, types_of: Sequence[types.DataType]) -> list[Expression]:
+    """A group's columns for the journey: Arrow moves one array column much faster than many scalar ones."""
     names = [f"c{column.position}" for column in group.columns]
     if group.kind is Kind.VECTOR:
         # vector_to_array would densify.
         is_struct = isinstance(types_of[group.columns[0].position], types.StructType)
-        return F.col(names[0]) if is_struct else F.unwrap_udt(F.col(names[0]))
+        vector = F.col(names[0]) if is_struct else F.unwrap_udt(F.col(names[0]))
+        return [vector[field] for field in VECTOR_FIELDS]  # apart, they save the JVM a copy
     if group.kind is Kind.ARRAY:
-        return F.col(names[0]).cast("array<double>")
+        return [F.col(names[0]).cast("array<double>")]
     # One SQL string, because each Column object costs a round trip to the JVM.
     as_text = group.kind is Kind.TEXT or group.columns[0].spelling is not None
     values = ", ".join(name if as_text else f"CAST({name} AS DOUBLE)" for name in names)
-    return F.expr(values if len(names) == 1 else f"array({values})")
+    return [F.expr(values if len(names) == 1 else f"array({values})")]

@@ -58,8 +58,7 @@ class Projector:
     def project(self, column: Column, fields: pd.DataFrame) -> pd.Series:
         """Project a batch of vectors, given by their fields. A skipped row becomes null."""
         arrays = [pa.array(fields[field.name], field.type, from_pandas=True) for field in arrow.VECTOR_TYPE]
-        vectors = pa.StructArray.from_arrays(arrays, fields=list(arrow.VECTOR_TYPE), mask=arrays[0].is_null())
-        piece = arrow.to_piece(Group((column,)), [vectors])
+        piece = arrow.to_piece(Group((replace(column, kind=Kind.VECTOR),)), arrays)
         projection = self.projection if piece.width is None else self.for_width(column, piece.width)
         gaps, names = find_gaps(Group((column,)), piece)
         kept = np.ones(len(fields), dtype=bool)
