@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run on two cores. `make bench` runs every section.
 
-    python benchmarks/speed.py [main|local|command|scaling|sparse|wide|partitions|scan|groups ...]
+    python benchmarks/speed.py [main|local|command|scaling|sparse|wide|partitions|scan|slots|groups ...]
 
 Tables are written once, under build/bench. Each figure is the median of three warm runs.
 """
@@ -278,11 +278,30 @@ def scan():
     show("scan, 20 labels", seconds(lambda: ss.scan(rows, labels, "features", k=K), warm=False), one)
     rows = spark().read.parquet(main_table("columns"))
     sets = {f"set {s}": [f"x{j}" for j in range(10 * s, 10 * s + 10)] for s in range(100)}
-    together = seconds(lambda: ss.scan(rows, "label", feature_sets=sets))
-    calls = show(
-        "100 calls on 10 columns each (one run)",
-        seconds(lambda: [ss.sketched_f_test(rows, "label", own) for own in sets.values()], 1, False),
+    against_calls(
+        "columns",
+        lambda: ss.scan(rows, "label", feature_sets=sets),
+        [partial(ss.sketched_f_test, rows, "label", own) for own in sets.values()][::5],
     )
+
+
+def slots():
+    rows = spark().read.parquet(main_table("array"))
+    sets = {f"set {s}": list(range(10 * s, 10 * s + 10)) for s in range(100)}
+    parts = [
+        rows.selectExpr("label", f"slice(features, {own[0] + 1}, 10) AS features") for own in sets.values()
+    ]
+    against_calls(
+        "slots",
+        lambda: ss.scan(rows, "label", feature_sets=sets),
+        [partial(ss.sketched_f_test, part, "label") for part in parts[::20]],
+    )
+
+
+def against_calls(form, together, some_calls):
+    together = seconds(together)
+    calls = 100 / len(some_calls) * seconds(lambda: [call() for call in some_calls], 1, False)
+    show(f"100 calls on 10 {form} each (from {len(some_calls)} of them)", calls)
     show("scan, 100 sets", together, calls, True)
 
 
@@ -310,6 +329,7 @@ if __name__ == "__main__":
         "wide",
         "partitions",
         "scan",
+        "slots",
         "groups",
     ]:
         globals()[section]()

@@ -66,6 +66,8 @@ def raw_blocks(
     groups, place = selection.groups, partition << 40
     for batch in batches:
         step = block_rows(max(batch.nbytes / max(batch.num_rows, 1), least_row_bytes(selection)))
+        # Even blocks, because a remainder of a few rows costs as many calls as a full one.
+        step = max(-(-batch.num_rows // max(round(batch.num_rows / step), 1)), 1)
         for start in range(0, batch.num_rows, step):
             columns = batch.slice(start, step).columns
             pieces = [
