@@ -77,7 +77,7 @@ def table(n=120, p=9, seed=0):
 
 
 def features_of(frame):
-    return frame.filter(regex=r"^x\d+$").to_numpy(dtype=float)
+    return frame.filter(regex=r"^x\d+$").to_numpy(dtype=float, copy=True)
 
 
 def to_spark(spark, frame):
