@@ -23,8 +23,10 @@ NAMES = ["a.b", "a b", "`a`", "'a\"", "a[0]", "*", "данные", "c0", "g0"]
 @pytest.fixture(params=["pandas", "arrow", "classic", "connect", "parquet"])
 def engine(request, tmp_path_factory):
     """Turns an Arrow table into one engine's input."""
-    if request.param in ("pandas", "arrow"):
-        return pa.Table.to_pandas if request.param == "pandas" else lambda rows: rows
+    if request.param == "arrow":
+        return lambda rows: rows
+    if request.param == "pandas":  # column by column, because Arrow 14 refuses repeated names
+        return lambda rows: pd.concat([own.to_pandas() for own in rows.columns], axis=1, keys=rows.column_names)
     spark = request.getfixturevalue("connect" if request.param == "connect" else "classic")
 
     def convert(rows):
