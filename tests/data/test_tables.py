@@ -26,7 +26,9 @@ def engine(request, tmp_path_factory):
     if request.param == "arrow":
         return lambda rows: rows
     if request.param == "pandas":  # column by column, because Arrow 14 refuses repeated names
-        return lambda rows: pd.concat([own.to_pandas() for own in rows.columns], axis=1, keys=rows.column_names)
+        return lambda rows: pd.concat(
+            [own.to_pandas() for own in rows.columns], axis=1, keys=rows.column_names
+        )
     spark = request.getfixturevalue("connect" if request.param == "connect" else "classic")
 
     def convert(rows):
