@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import spark_sketch as ss
 from spark_sketch.core import cross, union
-from spark_sketch.data import arrow
+from spark_sketch.data import blocking
 from tests.support import as_json, assert_level, features_of, packed, public_table, table, to_spark
 
 NORMAL = {"calibration": "normal"}
@@ -26,7 +26,7 @@ def adjusted(frame, intercept=True):
 @pytest.mark.parametrize("p", [12, 400])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_parts_and_pvalue_equal_brute_force(p, intercept, monkeypatch):
-    monkeypatch.setattr(arrow, "block_rows", lambda _: 17)
+    monkeypatch.setattr(blocking, "block_rows", lambda _: 17)
     frame = table(n=60, p=p)
     frame.iloc[:, : p // 2] += 3 * frame.x1.to_numpy()[:, None]
     frame["y"] += 0.45 * frame.x9 / frame.x9.std()

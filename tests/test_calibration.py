@@ -6,7 +6,7 @@ from scipy import sparse
 
 import spark_sketch as ss
 from spark_sketch.core.null_fit import Buckets
-from spark_sketch.data import arrow
+from spark_sketch.data import blocking
 from spark_sketch.data.keys import hashed, to_arrow
 from tests.support import assert_level, features_of, packed, table, to_spark
 
@@ -45,7 +45,7 @@ def flipped_labels(frame, fixed, clustered, count):
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("p", [9, 300])
 def test_flips_equal_brute_force(clustered, intercept, p, monkeypatch):
-    monkeypatch.setattr(arrow, "block_rows", lambda _: 23)
+    monkeypatch.setattr(blocking, "block_rows", lambda _: 23)
     frame = table(n=90, p=p).assign(id=np.arange(90) % 30)
     frame["x2"] += 1000
     options = {"covariates": ["c0", "c1"], "weight": "w", "intercept": intercept, "resamples": 199}

@@ -7,7 +7,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 import spark_sketch as ss
-from spark_sketch.data import arrow
+from spark_sketch.data import blocking
 from spark_sketch.engines import scanning
 from tests.support import as_json, features_of, packed, table, to_spark
 
@@ -45,7 +45,7 @@ def assert_rows_equal_single_tests(found, frame, test, **options):
 @pytest.mark.parametrize(("method", "test"), [("f", ss.sketched_f_test), ("adaptive", ss.adaptive_test)])
 @pytest.mark.parametrize("p", [60, 270])
 def test_rows_equal_single_tests_given_the_whole_tables_scales_and_means(method, test, p, monkeypatch):
-    monkeypatch.setattr(arrow, "block_rows", lambda _: 50)
+    monkeypatch.setattr(blocking, "block_rows", lambda _: 50)
     frame = shops(p)
     found = ss.scan(
         frame, ["y", "z"], feature_sets=SETS, by="shop", method=method, calibration="normal", **MODEL

@@ -26,13 +26,6 @@ VECTOR_TYPE = pa.struct(
     ]
 )
 VECTOR_FIELDS = [field.name for field in VECTOR_TYPE]
-_BLOCK_BYTES = 2**24
-
-
-def block_rows(bytes_per_row: float) -> int:
-    """Rows in a block: enough for BLAS to run at speed, few enough that copies stay small."""
-    rows = _BLOCK_BYTES / max(bytes_per_row, 1)
-    return int(np.clip(max(rows, min(4 * rows, 256)), 8, 10_000))
 
 
 def describe(name: str, position: int, dtype: pa.DataType) -> Column:
@@ -62,26 +55,17 @@ def raw_blocks(
     sources: Sequence[Sequence[int]],
     partition: int = 0,
 ) -> Iterator[RawBlock]:
-    """Cut batches into blocks. ``sources`` gives the batch's columns for each group, then each key."""
+    """Make a block of each batch. ``sources`` gives the batch's columns for each group, then each key."""
     groups, place = selection.groups, partition << 40
     for batch in batches:
-        step = block_rows(max(batch.nbytes / max(batch.num_rows, 1), least_row_bytes(selection)))
-        # Even blocks, because a remainder of a few rows costs as many calls as a full one.
-        step = max(-(-batch.num_rows // max(round(batch.num_rows / step), 1)), 1)
-        for start in range(0, batch.num_rows, step):
-            columns = batch.slice(start, step).columns
-            pieces = [
-                to_piece(group, [columns[at] for at in source])
-                for group, source in zip(groups, sources, strict=False)
-            ]
-            keys = [columns[source[0]] for source in sources[len(groups) :]]
-            yield RawBlock(pieces, keys, np.arange(place, place + len(columns[0]), dtype=np.uint64))
-            place += len(columns[0])
-
-
-def least_row_bytes(selection: Selection) -> int:
-    """What a row takes as doubles, leaving out arrays and vectors."""
-    return 8 * sum(group.width or 0 for group in selection.groups if group.kind in (Kind.NUMBER, Kind.TEXT))
+        columns = batch.columns
+        pieces = [
+            to_piece(group, [columns[at] for at in source])
+            for group, source in zip(groups, sources, strict=False)
+        ]
+        keys = [columns[source[0]] for source in sources[len(groups) :]]
+        yield RawBlock(pieces, keys, np.arange(place, place + len(batch), dtype=np.uint64))
+        place += len(batch)
 
 
 def to_piece(group: Group, arrays: Sequence[pa.Array]) -> Piece:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_sketch.data.arrow import describe_all, raw_blocks
+from spark_sketch.data.blocking import sliced
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column
 from spark_sketch.data.keys import group_codes
@@ -38,9 +39,8 @@ class BatchSource:
         batches = self.batches(wanted)
         if selection.by and selection.groups:
             batches = _sorted_runs(batches, [index_of[column.position] for column in selection.by])
-        return raw_blocks(
-            batches, selection, [[index_of[c.position] for c in part] for part in parts], partition
-        )
+        sources = [[index_of[column.position] for column in part] for part in parts]
+        return raw_blocks(sliced(batches, selection), selection, sources, partition)
 
 
 def _sorted_runs(batches: Iterable[pa.RecordBatch], by: list[int]) -> Iterator[pa.RecordBatch]:

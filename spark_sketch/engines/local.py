@@ -12,7 +12,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, Piece, State
-from spark_sketch.data import arrow, matrices
+from spark_sketch.data import arrow, blocking, matrices
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Kind
 from spark_sketch.data.keys import group_codes, to_arrow
@@ -104,9 +104,8 @@ def open_matrix(data: Any, roles: Roles) -> LocalTable:
 
 def _sliced(whole: RawBlock, selection: Selection) -> Iterator[RawBlock]:
     n = len(whole.places)
-    step = arrow.block_rows(
-        max(8 * sum(map(_stored, whole.pieces)) / max(n, 1), arrow.least_row_bytes(selection))
-    )
+    row_bytes = 8 * sum(map(_stored, whole.pieces)) / max(n, 1)
+    step = int(blocking.block_rows(max(row_bytes, blocking.least_row_bytes(selection))))
     grouped = selection.by and selection.groups
     order = np.argsort(group_codes(whole.keys[: len(selection.by)]), kind="stable") if grouped else None
     for start in range(0, n, step):

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError, SketchWarning
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column
@@ -24,8 +25,9 @@ from spark_sketch.data.files.local import file_batches
 from spark_sketch.data.selection import Selection
 from spark_sketch.data.sources import BatchSource
 from spark_sketch.engines import parquet_layout as layout
-from spark_sketch.engines.spark import SparkSource, SparkTable, named
-from spark_sketch.engines.tree import tree_fold, whole_batches
+from spark_sketch.engines.spark import SparkSource, named
+from spark_sketch.engines.table import Table
+from spark_sketch.engines.tree import keyed_fold, tree_fold, whole_batches
 
 _FOOTERS_ON_DRIVER = 256
 _TASK_BYTES = 2**27
@@ -67,7 +69,7 @@ class ParquetSource(SparkSource):
                 pass
         return ParquetSource(frame, files, self.stored, self.notes)
 
-    def table(self, selection: Selection) -> SparkTable:
+    def table(self, selection: Selection) -> Table:
         selection = replace(selection, warnings=(*self.notes, *selection.warnings))
         # Spark and Arrow differ on time zones, and on the calendar of very old dates.
         if not self.files or any(column.holds.startswith("timestamp") for column in selection.keys):
@@ -79,9 +81,22 @@ class ParquetSource(SparkSource):
         # A small table gets Spark's default of one task for each core.
         tasks = None if size < _SMALL_TABLE else min(len(units), math.ceil(size / _TASK_BYTES))
         numbers = self.frame.sparkSession.range(0, len(units), 1, tasks)
-        return SparkTable(
-            selection, numbers, _RowGroups(units, self.columns, self.stored, selection), sortable=False
-        )
+        return _FileTable(selection, numbers, _RowGroups(units, self.columns, self.stored, selection))
+
+
+@dataclass
+class _FileTable:
+    """A DataFrame of row group numbers, and what reads them."""
+
+    selection: Selection
+    numbers: DataFrame
+    blocks: _RowGroups
+
+    def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
+        return tree_fold(self.numbers, fold, self.blocks, most=len(self.blocks.units))
+
+    def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
+        return keyed_fold(self.numbers, fold, self.blocks)
 
 
 @dataclass(frozen=True)

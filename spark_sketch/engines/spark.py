@@ -16,9 +16,12 @@ from pyspark.sql import functions as F
 from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.arrow import VECTOR_FIELDS, raw_blocks
+from spark_sketch.data.blocking import regrouped
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column, Group, Kind
 from spark_sketch.data.selection import Selection
+from spark_sketch.engines.batching import small_batches
+from spark_sketch.engines.table import Table
 from spark_sketch.engines.tree import Items, keyed_fold, tree_fold
 
 _NUMBERS = (types.NumericType, types.BooleanType, types.NullType)
@@ -40,7 +43,7 @@ class SparkSource:
         """The rows that meet a condition in Spark SQL."""
         return SparkSource(self.frame.where(condition))
 
-    def table(self, selection: Selection) -> SparkTable:
+    def table(self, selection: Selection) -> Table:
         """Pack each group into as few columns as it takes, in a single projection."""
         types_of = [field.dataType for field in self.frame.schema.fields]
         keys = [F.col(f"c{column.position}") for column in selection.keys]
@@ -60,24 +63,25 @@ class SparkSource:
 
 @dataclass
 class SparkTable:
-    """A DataFrame, and the function that turns a partition's batches into blocks."""
+    """A DataFrame of rows, and the function that turns a partition's batches into blocks."""
 
     selection: Selection
     frame: DataFrame
     blocks: Items
-    sortable: bool = True
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
-        return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks)
+        with small_batches(self.frame.sparkSession, self.selection):
+            return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks)
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
-        return keyed_fold(self._grouped(), fold, self.blocks)
+        with small_batches(self.frame.sparkSession, self.selection):
+            return keyed_fold(self._grouped(), fold, self.blocks)
 
     def _grouped(self) -> DataFrame:
         # A local sort brings a group's rows together with no shuffle, so no group has to fit one task.
-        if not (self.selection.by and self.sortable):
+        if not self.selection.by:
             return self.frame
         return self.frame.sortWithinPartitions(
             *self.frame.columns[-len(self.selection.keys) :][: len(self.selection.by)]
@@ -87,7 +91,7 @@ class SparkTable:
 def _blocks(
     selection: Selection, sources: list[list[int]], batches: Iterable[pa.RecordBatch], partition: int
 ) -> Iterator[RawBlock]:
-    return raw_blocks(batches, selection, sources, partition)
+    return raw_blocks(regrouped(batches, selection), selection, sources, partition)
 
 
 def from_arrow(spark: SparkSession, table: pa.Table, leading: Sequence[types.DataType] = ()) -> DataFrame:

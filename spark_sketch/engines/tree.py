@@ -37,16 +37,23 @@ def whole_batches(batches: Iterable[pa.RecordBatch], _: int) -> Iterator[pa.Reco
     return (batch for batch in batches if batch.num_rows)
 
 
-def tree_fold(frame: DataFrame, fold: Fold[Any, State], items: Items) -> State | None:
-    """Fold the items of every partition of ``frame``. None when there are no rows."""
+def tree_fold(
+    frame: DataFrame, fold: Fold[Any, State], items: Items, most: int | None = None
+) -> State | None:
+    """Fold the items of every partition of ``frame``. None when there are no rows.
+
+    ``most`` bounds the number of partitions that have rows, where that is known. Few need no branches.
+    """
     with _shipped(frame, fold, items) as step:
-        return _merged(step(frame, "fold_partition"), step)
+        states = step(frame, "fold_partition")
+        return _root(states if most and most <= worker.BRANCHES else _branches(states, step), step)
 
 
 def keyed_fold(frame: DataFrame, fold: KeyedFold[Any, Any, Outcome], items: Items) -> Outcome | None:
     """Bring each key's states to one task, finish it there, and gather the outcomes."""
     with _shipped(frame, fold, items) as step:
-        return _merged(step(_by_key(step(frame, "split_partition")), "finish_keys"), step)
+        outcomes = step(_by_key(step(frame, "split_partition")), "finish_keys")
+        return _root(_branches(outcomes, step), step)
 
 
 def _by_key(states: DataFrame) -> DataFrame:
@@ -54,9 +61,12 @@ def _by_key(states: DataFrame) -> DataFrame:
     return states.repartition("key").sortWithinPartitions("key", "source", "part")
 
 
-def _merged(states: DataFrame, step: Step) -> Any:
-    root = step(_by_key(states), "merge_branches").repartition(1).sortWithinPartitions("source", "part")
-    rows = step(root, "merge_root").collect()
+def _branches(states: DataFrame, step: Step) -> DataFrame:
+    return step(_by_key(states), "merge_branches")
+
+
+def _root(states: DataFrame, step: Step) -> Any:
+    rows = step(states.repartition(1).sortWithinPartitions("source", "part"), "merge_root").collect()
     return worker.decode([row.asDict() for row in rows]) if rows else None
 
 

@@ -57,9 +57,15 @@ def merge_branches(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> 
 
 
 def merge_root(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
-    """Merge the branches into the state that goes to the driver."""
+    """Merge all that arrives into the state that goes to the driver."""
     fold = getattr(job[0], "gather", job[0])
-    return _encoded((("", 0, fold.seal(fold.combine(states))) for _, states in _decoded(batches)), source)
+
+    def merged() -> Iterator[tuple[str, int, Any]]:
+        state = fold.combine(state for _, states in _decoded(batches) for state in states)
+        if state is not None:
+            yield "", 0, fold.seal(state)
+
+    return _encoded(merged(), source)
 
 
 def decode(parts: list[dict[str, Any]]) -> Any:

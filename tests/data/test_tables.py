@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import spark_sketch as ss
-from spark_sketch.data import arrow
+from spark_sketch.data import blocking
 from tests.support import assert_matches_statsmodels, assert_same, features_of, table
 
 FRAME = table()
@@ -125,7 +125,7 @@ def test_null_vectors_are_filled_even_in_a_partition_of_their_own(spark):
 
 @pytest.mark.parametrize("test", [ss.adaptive_test, ss.score_test, ss.zhong_chen_test])
 def test_null_arrays_in_the_other_tests(test, monkeypatch):
-    monkeypatch.setattr(arrow, "block_rows", lambda _: 10)
+    monkeypatch.setattr(blocking, "block_rows", lambda _: 10)
     wide = features_of(table(n=40, p=300))
     wide[5:22] = np.nan
     rows = pd.DataFrame({"features": [None if np.isnan(x[0]) else x for x in wide], "y": Y[:40]})
@@ -210,7 +210,7 @@ def test_order_block_size_units_and_storage_change_nothing(case, seed, rows_in_b
     features[:, 1] += 2**30
     order = rng.permutation(30)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(arrow, "block_rows", lambda _: rows_in_block)
+        patch.setattr(blocking, "block_rows", lambda _: rows_in_block)
         result = test(
             storage(features[order]),
             label[order] * 10.0**-exponent,

@@ -9,7 +9,8 @@ from typing import Any
 import pyarrow as pa
 
 from spark_sketch.core.errors import InputError
-from spark_sketch.data.arrow import block_rows, describe_all
+from spark_sketch.data.arrow import describe_all
+from spark_sketch.data.blocking import block_rows
 from spark_sketch.data.files.delimited import read_delimited
 from spark_sketch.data.files.libsvm import read_libsvm
 from spark_sketch.data.files.request import FileRequest, Loaded
@@ -48,7 +49,7 @@ def file_batches(
             for chunk in nested
             if any(chunk.path_in_schema.startswith(f"{name}.") for name in wanted)
         )
-        rows = block_rows(8 * (values / max(group.num_rows, 1) + len(names)))
+        rows = int(block_rows(8 * (values / max(group.num_rows, 1) + len(names))))
         for batch in (
             file.iter_batches(rows, [index], names, use_threads=use_threads) if group.num_rows else ()
         ):
