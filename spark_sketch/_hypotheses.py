@@ -14,7 +14,7 @@ from spark_sketch.core.blocks import Array, Block, Piece, dense
 from spark_sketch.core.errors import InputError, Untestable
 from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import AUTO_K, MAX_COVARIATES, Options, one_of, whole_number
-from spark_sketch.core.regression import adjust
+from spark_sketch.core.regression import adjust, unit_columns
 from spark_sketch.core.shifted import Shifted
 from spark_sketch.core.sketches import Sketch
 from spark_sketch.data.matrices import numbers
@@ -172,9 +172,7 @@ def _check_something_is_left(survey: Survey, rotated: Survey, intercept: bool) -
 
 
 def _rank(G: Array) -> int:
-    singular = np.linalg.svd(
-        G / np.maximum(column_norms(G.T), np.finfo(float).tiny)[:, None], compute_uv=False
-    )
+    singular = np.linalg.svd(unit_columns(G.T).T, compute_uv=False)
     return int(np.sum(singular > _NEGLIGIBLE * singular[0]))
 
 
@@ -205,7 +203,7 @@ def _rotation(
     scales = survey.profile.scales(options.intercept) if options.standardize or all_kept else np.ones(p)
     scales = np.where(scales > 0, scales, 1.0)
     rank = _rank(G * scales)
-    if rank < _rank(G / np.maximum(column_norms(G), np.finfo(float).tiny)):
+    if rank < _rank(unit_columns(G)):
         raise InputError(
             "G mixes features whose units differ by 10^12 or more. Rescale those, and G with them."
         )

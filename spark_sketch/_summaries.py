@@ -13,11 +13,11 @@ from spark_sketch._tests import warn_all, warned
 from spark_sketch.core.blocks import Array, Both
 from spark_sketch.core.errors import InputError, counted, listed
 from spark_sketch.core.evaluation import AnotherPass, evaluate
-from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import Options
 from spark_sketch.core.profile import Profile, ProfileFold
 from spark_sketch.core.projection import Projection, sketch_for
 from spark_sketch.core.sums import SketchFold
+from spark_sketch.data.cleaning import Scanned
 from spark_sketch.data.levels import text_columns
 from spark_sketch.data.selection import Roles, Selection
 from spark_sketch.data.summary_file import OPTIONS, Contents, Part, decode, encode
@@ -211,7 +211,11 @@ def summarize(
     )
     fold = SketchFold(settings, own, projection)
     run = replace(passes, widths=widths).run
-    scanned, (sums, profile) = run(Both(fold, ProfileFold()), "Summarising", survey)
+    scanned: Scanned[Any]
+    if survey and survey.profile:
+        (scanned, sums), profile = run(fold, "Summarising", survey), survey.profile
+    else:
+        scanned, (sums, profile) = run(Both(fold, ProfileFold()), "Summarising")
     spans = list(zip(profile.pieces, own or profile.widths, strict=True))
     imputed = sum(profile.n * width - (int(stats.count.sum()) if stats else 0) for stats, width in spans)
     drift = _drift_warning(selection, profile, scales) if model else ()
@@ -221,14 +225,13 @@ def summarize(
         fold.projection(sums.p).of_point(sums.origin),
         (len(sums.moments.mean) - fold.projection(sums.p).sketch.k - 1, 1),
     )
-    spreads = column_norms(sums.moments.factor) / np.sqrt(sums.moments.weight)
     part = Part(
         _key(key),
         sums.moments.n,
         scanned.tally.dropped,
         imputed,
         means[-8:].tolist(),
-        spreads[-8:].tolist(),
+        sums.moments.spreads[-8:].tolist(),
     )
     warn_all((*selection.warnings, *scanned.tally.warnings, *_losses(0, imputed), *drift))
     return Summary(Contents(settings, _columns(selection, known(scanned)), scales, fills, sums, (part,)))

@@ -17,9 +17,8 @@ from scipy import linalg, special
 from spark_sketch.core import planning, spectra
 from spark_sketch.core.blocks import Array
 from spark_sketch.core.errors import InputError
-from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import checked_seed, flag, probability, whole_number
-from spark_sketch.core.regression import basis
+from spark_sketch.core.regression import basis, unit_columns
 from spark_sketch.core.sketches import Sketch
 
 __all__ = [
@@ -226,7 +225,7 @@ def sketched_signal(beta: Any, covariance: Any, sketch: Any, seed: int = 0) -> f
         values, axes = np.linalg.eigh(covariance / units / units[:, None])
         root = (axes * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))).T
         design, target = root @ design, root @ target
-    axes, _ = basis(design / np.maximum(column_norms(design), np.finfo(float).tiny))
+    axes, _ = basis(unit_columns(design))
     return float(np.sum((target @ axes) ** 2))
 
 

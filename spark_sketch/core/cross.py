@@ -38,7 +38,7 @@ class Cross:
             if scales is not None:
                 sums *= scales
             mean = sums[0] / weights.sum()
-            squares = features.squared(scales).sums(weights[None])[0] - sums[0] * mean
+            squares = features.square_sums(scales, weights) - sums[0] * mean
         return cls(mean, np.maximum(squares, 0), sums[1:])
 
     def merged(self, other: Cross, shift: Array, gap: Array, weights: tuple[float, float]) -> Cross:

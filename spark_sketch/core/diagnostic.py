@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,7 +12,11 @@ from scipy import special
 from spark_sketch.core.blocks import Array
 from spark_sketch.core.regression import Adjusted
 
-UNCHECKED = "the residuals could not be checked in one pass over such small partitions"
+UNCHECKED = "the residuals could not be checked in one pass over such small or sorted partitions"
+UNSETTLED = "only the whole table's scales and fit can tell"
+_UNEVEN = "the noise is larger in rows with larger features"
+# With slack, a verdict stands only if it survives thresholds this many times lower, or higher.
+_MARGIN = 2.0
 # Each of the two checks fires this often on well-behaved data.
 _FALSE_ALARMS = 0.012
 # A shift of F by this many standard deviations takes a level of 5% to about 6%.
@@ -22,11 +27,25 @@ _POWERS = np.array([[1, 0], [0, 1], [2, 0], [0, 2], [1, 1], [0.25, 0], [0.5, 0],
 
 
 @dataclass(frozen=True)
+class Slack:
+    """How much blocks that measure their own rows may have hidden: of the relative covariance of squared
+    sizes and squared residuals, of the sizes' sum, and of the residuals' kurtosis."""
+
+    together: float = 0.0
+    sizes: float = 0.0
+    kurtosis: float = 0.0
+
+
+@dataclass(frozen=True)
 class Shape:
-    """Sums of powers over ``n`` rows, as logarithms so that any units fit."""
+    """Sums of powers over ``n`` rows, as logarithms so that any units fit.
+
+    ``slack`` is set on a whole table's shape that stands in for a second pass's.
+    """
 
     n: int = 0
     logs: Array | None = None
+    slack: Slack | None = None
 
     @classmethod
     def of(cls, sizes: Array, log_size_unit: float, residuals: Array) -> Shape:
@@ -51,27 +70,44 @@ def doubt(shape: Shape, adjusted: Adjusted, n: int, rank: int, far_tails: bool) 
     """Why the normal calibration cannot be trusted for an F-test of this ``rank``, or None.
 
     A test that takes the largest of many correlations reads the ``far_tails`` of the label's law, and so
-    minds heavy ones whatever the rows' sizes.
+    minds heavy ones whatever the rows' sizes. A shape with slack gives `UNSETTLED` in any close case.
     """
     if shape.logs is None or shape.n < n / 2 or not np.isfinite(shape.logs).all():
-        return UNCHECKED
+        return UNSETTLED if shape.slack else UNCHECKED
+    verdict = partial(_verdict, shape, adjusted, rank, far_tails)
+    if shape.slack:
+        if verdict(shape.slack, 1 / _MARGIN) is None:
+            return None
+        return _UNEVEN if verdict(Slack(-shape.slack.together), _MARGIN) == _UNEVEN else UNSETTLED
+    # In a table sorted by its label, the blocks' own fits leave little of the residuals to look at.
+    is_hidden = shape.logs[1] - math.log(shape.n / n) < 2 * math.log(adjusted.residual_length) - math.log(2)
+    return verdict(Slack(), 1.0) or (UNCHECKED if is_hidden else None)
+
+
+def _verdict(
+    shape: Shape, adjusted: Adjusted, rank: int, far_tails: bool, slack: Slack, margin: float
+) -> str | None:
+    """The finding, with the figures raised by ``slack`` and the thresholds multiplied by ``margin``."""
+    assert shape.logs is not None
     n = shape.n
     means = shape.logs - math.log(n)
     _, _, r2, kurtosis, together, root, root2, root3, root_together = np.exp(means - _POWERS @ means[:2])
+    together, kurtosis = together + slack.together, kurtosis + slack.kurtosis
     # F's mean is higher by about the factor `together`, taking leverage as proportional to size.
-    per_shift = math.sqrt(rank / 2 / max(1 - rank / adjusted.free_rows, 0.1))
+    per_shift = math.sqrt(rank / 2 / max(1 - rank / adjusted.free_rows, 0.1)) / margin
     # Real signal also puts large residuals on large rows, by this much for normal features.
     sketch = adjusted.sketch
     signal = 2 * np.sum((adjusted.direction @ sketch) ** 2) / np.sum(sketch**2)
     # Fourth roots of the sizes give a far more sensitive check, because a few huge rows do not swamp it.
-    excess = root_together / root - 1 - signal / 4
+    excess = root_together / root - 1 - signal / 4 + slack.together / 4
     spread = math.sqrt(max(root2 / root**2 - 1, 1e-12))
     skewness = math.sqrt(8 / n) * (root3 / root**3 - 3 * root2 / root**2 + 2) / spread**3
-    is_real = excess > spread * math.sqrt(2 / n) * _gamma_quantile(skewness)
+    is_real = excess > margin * spread * math.sqrt(2 / n) * _gamma_quantile(skewness)
     if is_real and max(4 * excess, together - 1 - signal) * per_shift > _HARMLESS_SHIFT:
-        return "the noise is larger in rows with larger features"
-    if kurtosis > 3 + _HARMLESS_KURTOSIS and _kurtosis_score(kurtosis, n) > -special.ndtri(_FALSE_ALARMS):
-        worst = together - 1 + 2 * math.sqrt((kurtosis - 1) * max(r2 - 1, 0) / n)
+        return _UNEVEN
+    is_heavy = kurtosis > 3 + margin * _HARMLESS_KURTOSIS
+    if is_heavy and _kurtosis_score(kurtosis, n) > -margin * special.ndtri(_FALSE_ALARMS):
+        worst = together - 1 + 2 * math.sqrt((kurtosis - 1) * (max(r2 - 1, 0) / n + slack.sizes**2))
         if far_tails or worst * per_shift > 1.5 * _HARMLESS_SHIFT:
             return (
                 "the residuals are skewed or heavy-tailed "

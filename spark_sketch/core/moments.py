@@ -97,6 +97,11 @@ class Moments:
         """The weighted column means."""
         return self.anchor + self.offset
 
+    @property
+    def spreads(self) -> Array:
+        """The weighted root mean squares about the means."""
+        return column_norms(self.factor) / np.sqrt(self.weight)
+
     def shifted(self, by: Array) -> Moments:
         """The moments of ``rows + by``."""
         return replace(self, anchor=self.anchor + by)

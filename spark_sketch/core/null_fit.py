@@ -117,12 +117,13 @@ class FixedFold(Fold[Block, Fixed]):
 @dataclass(frozen=True)
 class NullFit:
     """``[1 | centred covariates and label] @ transform`` is an orthonormal basis of intercept and covariates,
-    then the residual, of length 1. ``corrections`` turn that into the leave-one-bucket-out residual."""
+    then the residual over its ``length``. ``corrections`` turn that into the leave-one-bucket-out one."""
 
     anchor: Array
     offset: Array
     transform: Array
     free_rows: int
+    length: float
     buckets: Buckets | None = None
     corrections: Array | None = None
 
@@ -149,7 +150,8 @@ class NullFit:
             leverages, turns = np.linalg.eigh(grams[:, :-1, :-1])
             turned = np.einsum("gij,gi->gj", turns, grams[:, :-1, -1])
             corrections = np.einsum("gij,gj->gi", turns, _left_out(turned, leverages))
-        return cls(moments.anchor, moments.offset, transform, adjusted.free_rows, buckets, corrections)
+        rows, length = adjusted.free_rows, adjusted.residual_length
+        return cls(moments.anchor, moments.offset, transform, rows, length, buckets, corrections)
 
     def coordinates(self, block: Block, label: int) -> Array:
         """The block's weighted rows in the basis, with the residual last."""

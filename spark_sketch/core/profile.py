@@ -23,19 +23,22 @@ class ColumnStats:
     @classmethod
     def of(cls, values: Matrix) -> ColumnStats:
         """Summarise the columns of one or more rows, skipping NaN."""
-        if sparse.issparse(values):
-            return cls._of_sparse(values)
         # Plain sums need no copy of the block. They stand for the columns in which they lose no digits.
-        n = len(values)
+        (n, p), is_sparse = values.shape, sparse.issparse(values)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            means, squares = np.ones(n) @ values / n, np.einsum("ij,ij->j", values, values)
-            centred = squares - n * means**2
-            careful = ~((centred > squares / 16) & (squares > 1e-280) & (squares < 1e280))
-        stats = cls(
-            np.full(len(means), n), np.zeros(len(means)), means, np.sqrt(np.where(careful, 0, centred))
-        )
+            sums, squares = _sparse_sums(values) if is_sparse else _dense_sums(values)
+            means = sums / n
+            centred = squares - sums * means
+            careful = ~((16 * centred > squares) & (squares > 1e-280) & (squares < 1e280))
+            if is_sparse:  # most columns have no entry in a block
+                has_entries = np.zeros(p, dtype=bool)
+                has_entries[values.indices] = True
+                careful &= has_entries
+            stats = cls(np.full(p, n), np.zeros(p), means, np.sqrt(centred, out=centred))
         if careful.any():
-            own = cls._of_dense(values if careful.all() else values[:, careful])
+            own = (cls._of_sparse if is_sparse else cls._of_dense)(
+                values if careful.all() else values[:, np.flatnonzero(careful)]
+            )
             for name in ("count", "anchor", "offset", "norm"):
                 getattr(stats, name)[careful] = getattr(own, name)
         return stats
@@ -67,12 +70,39 @@ class ColumnStats:
         return cls(count, anchor, offset, unit * np.sqrt(squares + zeros * (offset / unit) ** 2))
 
     def __add__(self, other: ColumnStats) -> ColumnStats:
+        # In place where it can be, since a million columns make every temporary count.
         count = self.count + other.count
-        share = other.count / np.maximum(count, 1)
-        anchor = np.where(self.count > 0, self.anchor, other.anchor)
-        gap = (other.anchor - anchor) + (other.offset - self.offset)
-        norm = np.hypot(np.hypot(self.norm, other.norm), np.sqrt(self.count * share) * gap)
-        return ColumnStats(count, anchor, self.offset + share * gap, norm)
+        share = other.count / (count if count.all() else np.maximum(count, 1))
+        anchor = self.anchor if self.count.all() else np.where(self.count > 0, self.anchor, other.anchor)
+        gap = other.offset - self.offset
+        gap += other.anchor - anchor
+        offset = share * gap
+        offset += self.offset
+        share *= self.count
+        gap *= np.sqrt(share, out=share)
+        return ColumnStats(count, anchor, offset, _lengths(self.norm, other.norm, gap))
+
+
+def _lengths(a: Array, b: Array, c: Array) -> Array:
+    """The root of three squares. The slow hypot is kept for those that would overflow or vanish."""
+    with np.errstate(over="ignore", under="ignore"):
+        squares = a * a
+        squares += b * b
+        squares += c * c
+    extreme = np.flatnonzero((squares > 1e280) | ((squares < 1e-280) & ((a != 0) | (b != 0) | (c != 0))))
+    lengths = np.sqrt(squares, out=squares)
+    lengths[extreme] = np.hypot(np.hypot(a[extreme], b[extreme]), c[extreme])
+    return lengths
+
+
+def _dense_sums(values: Array) -> tuple[Array, Array]:
+    return np.ones(len(values)) @ values, np.einsum("ij,ij->j", values, values)
+
+
+def _sparse_sums(values: Matrix) -> tuple[Array, Array]:
+    ones = np.ones(values.shape[0])
+    squared = sparse.csr_array((values.data**2, values.indices, values.indptr), shape=values.shape)
+    return ones @ values, ones @ squared
 
 
 @dataclass(frozen=True)
@@ -91,9 +121,14 @@ class Profile:
         return tuple(len(piece.count) if piece else 0 for piece in self.pieces)
 
     @property
+    def norms(self) -> Array:
+        """Each centred feature's length."""
+        return self._joined("norm")
+
+    @property
     def spreads(self) -> Array:
         """Each filled feature's standard deviation."""
-        return self._joined("norm") / np.sqrt(max(self.n - 1, 1))
+        return self.norms / np.sqrt(max(self.n - 1, 1))
 
     @property
     def counts(self) -> Array:

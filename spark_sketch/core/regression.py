@@ -38,6 +38,11 @@ class Adjusted:
         return self.label / np.linalg.norm(self.label)
 
     @property
+    def residual_length(self) -> float:
+        """The length of the label's residual, in the label's units."""
+        return float(self.lengths[-1] * np.linalg.norm(self.label))
+
+    @property
     def sketch(self) -> Array:
         """The adjusted features in their own units, up to one common factor."""
         lengths = self.lengths[:-1]
@@ -92,6 +97,11 @@ def basis(columns: Array) -> tuple[Array, Array]:
         left, singular, right = linalg.svd(columns, full_matrices=False, lapack_driver="gesvd")
     kept = singular > RANK_TOLERANCE
     return left[:, kept], right[kept].T / singular[kept]
+
+
+def unit_columns(matrix: Array) -> Array:
+    """The columns at length 1. Those of length 0 stay as they are."""
+    return _divided(matrix, column_norms(matrix))
 
 
 def _divided(columns: Array, lengths: Array) -> Array:

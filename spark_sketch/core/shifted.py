@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spark_sketch.core.blocks import Array, Matrix, Piece, dense
+from spark_sketch.core.moments import column_norms
 
 _SAMPLE_ROWS = 32
 
@@ -101,6 +102,14 @@ class Shifted:
                 absent = np.outer(weights @ (~part.present).astype(float), part.filler)
                 terms.append(dense(weights[:, np.flatnonzero(part.present)] @ part.values) + absent)
         return terms[0] if len(terms) == 1 else np.hstack(terms)
+
+    def square_sums(self, scales: Array | None, weights: Array) -> Array:
+        """``weights @`` the entries, scaled and then squared."""
+        is_plain = all(part.present is None and not sparse.issparse(part.values) for part in self.parts)
+        if not is_plain or (weights != 1).any():
+            return self.squared(scales).sums(weights[None])[0]
+        norms = np.concatenate([column_norms(part.values) for part in self.parts])  # with no copy
+        return np.square(norms if scales is None else norms * scales)
 
     def squared(self, scales: Array | None) -> Shifted:
         """The entries, scaled and then squared."""

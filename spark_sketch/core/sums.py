@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +18,7 @@ from spark_sketch.core.moments import Moments, column_norms
 from spark_sketch.core.null_fit import NullFit
 from spark_sketch.core.options import Options
 from spark_sketch.core.projection import Projection, sketch_for
-from spark_sketch.core.regression import basis
+from spark_sketch.core.regression import basis, unit_columns
 from spark_sketch.core.shifted import Origin
 
 
@@ -89,8 +89,17 @@ class SketchFold(Fold[Block, Sums]):
     def of(self, item: Block) -> Sums:
         return self.with_nulls(item, [self.null], self._centre if self.null else None)
 
-    def with_nulls(self, block: Block, nulls: Sequence[NullFit | None], centre: Array | None = None) -> Sums:
-        """Summarise a block, given each label's null fit and the sketch's mean where these are known."""
+    def with_nulls(
+        self,
+        block: Block,
+        nulls: Sequence[NullFit | None],
+        centre: Array | None = None,
+        measured: Callable[[Array], Array] | None = None,
+    ) -> Sums:
+        """Summarise a block, given each label's null fit and the sketch's mean where these are known.
+
+        ``measured`` maps the sketch's centred rows to those whose sizes the diagnostic should see.
+        """
         widths = self.widths or tuple(piece.values.shape[1] for piece in block.features)
         projection = self.projection(sum(widths))
         features = projection.shifted(block.features, widths, block.has_gaps)
@@ -122,9 +131,19 @@ class SketchFold(Fold[Block, Sums]):
                 if centre is None
                 else centre - projection.of_point(features.origin)
             )
-            shapes = self._shapes(
-                block, moments, sketched - middle, coordinates, centre is not None and all(nulls)
-            )
+            sketched -= middle
+            residuals = [
+                known[:, -1] * null.length
+                for null, known in zip(nulls, coordinates, strict=True)
+                if null and known is not None
+            ]
+            has_fits = len(residuals) == len(nulls)
+            if (has_fits and centre is not None) or len(block) >= 2 * q + 10:
+                shapes = _shapes(
+                    measured(sketched) if measured else sketched,
+                    block.weights,
+                    residuals if has_fits else _local_residuals(block, self.options.intercept).T,
+                )
         return Sums(projection.sketch.p, moments, features.origin, shapes, flips, cross)
 
     def merge(self, a: Sums, b: Sums) -> Sums:
@@ -184,26 +203,14 @@ class SketchFold(Fold[Block, Sums]):
         before, middle, after = np.split(columns, [-labels - sketch.k, -labels], axis=-1)
         return np.concatenate([before, middle @ mix, after], axis=-1)
 
-    def _shapes(
-        self,
-        block: Block,
-        moments: Moments,
-        deviations: Array,
-        coordinates: list[Array | None],
-        is_global: bool,
-    ) -> tuple[Shape, ...]:
-        q, labels = block.covariates.shape[1], len(coordinates)
-        if not is_global and len(block) < 2 * q + 10:
-            return (Shape(),) * labels
-        unit = max(
-            float(np.abs(deviations[:64]).max()), float(np.abs(moments.factor[:, q:-labels]).max()), 1e-300
-        )
-        deviations /= unit
-        with np.errstate(under="ignore", over="ignore"):
-            sizes = np.einsum("ij,ij->i", deviations, deviations) * block.weights
-        known = [each[:, -1] for each in coordinates if each is not None]
-        residuals = known if len(known) == labels else _local_residuals(block, self.options.intercept).T
-        return tuple(Shape.of(sizes, 2 * math.log(unit), each) for each in residuals)
+
+def _shapes(deviations: Array, weights: Array, residuals: Iterable[Array]) -> tuple[Shape, ...]:
+    """A shape for each label's residuals."""
+    sizes = column_norms(deviations.T)
+    unit = max(float(sizes.max()), 1e-300)
+    with np.errstate(under="ignore"):
+        sizes = (sizes / unit) ** 2 * weights
+    return tuple(Shape.of(sizes, 2 * math.log(unit), each) for each in residuals)
 
 
 def _local_residuals(block: Block, intercept: bool) -> Array:
@@ -214,5 +221,5 @@ def _local_residuals(block: Block, intercept: bool) -> Array:
         rows -= (weights / weights.sum()) @ rows
     rows *= np.sqrt(weights)[:, None]
     covariates, labels = rows[:, :q], rows[:, q:]
-    axes, _ = basis(covariates / np.maximum(column_norms(covariates), np.finfo(float).tiny))
+    axes, _ = basis(unit_columns(covariates))
     return labels - axes @ (axes.T @ labels)

@@ -26,6 +26,7 @@ class LocalTable:
 
     selection: Selection
     blocks: Callable[[], Iterable[RawBlock]]
+    is_costly: bool = False
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""

@@ -91,6 +91,7 @@ class _FileTable:
     selection: Selection
     numbers: DataFrame
     blocks: _RowGroups
+    is_costly: bool = True
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         return tree_fold(self.numbers, fold, self.blocks, most=len(self.blocks.units))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from spark_sketch.core.blocks import Array, Block, Both, Fold, State
+from spark_sketch.core.diagnostic import UNSETTLED
+from spark_sketch.core.draft import DraftFold
 from spark_sketch.core.errors import InputError, Untestable, counted, listed
 from spark_sketch.core.evaluation import AnotherPass, Evaluation, check_testable, evaluate
-from spark_sketch.core.moments import Moments, column_norms
 from spark_sketch.core.null_fit import Buckets, Fixed, FixedFold, NullFit
 from spark_sketch.core.options import Options
 from spark_sketch.core.profile import Profile, ProfileFold
@@ -120,13 +121,36 @@ class Passes:
 
     def survey(self, earlier: Survey | None = None, testable: bool = True) -> Survey:
         """Run the profile pass. Unless ``testable`` is off, refuse a label that allows no test."""
-        refuse_oversized((group.width for group in self.table.selection.features), self.options)
-        scanned, (profile, fixed) = self.run(
-            Both(ProfileFold(), FixedFold(self.options)), "Measuring the columns", earlier
-        )
-        check_no_feature_is_empty(self.table.selection, profile)
-        survey = Survey(self.table.selection, scanned.tally, known(scanned), fixed, profile)
+        scanned, (profile, fixed) = self._first(ProfileFold(), earlier)
+        survey = self._surveyed(scanned, profile, fixed)
         return self.checked(survey) if testable else survey
+
+    def _first(self, fold: Fold[Block, Any], earlier: Survey | None = None) -> tuple[Scanned[Any], Any]:
+        refuse_oversized((group.width for group in self.table.selection.features), self.options)
+        return self.run(Both(fold, FixedFold(self.options)), "Measuring the columns", earlier)
+
+    def _surveyed(self, scanned: Scanned[Any], profile: Profile, fixed: Fixed) -> Survey:
+        check_no_feature_is_empty(self.table.selection, profile)
+        return Survey(self.table.selection, scanned.tally, known(scanned), fixed, profile)
+
+    def _drafted(self) -> tuple[Survey, Evaluation | None]:
+        """Run the profile pass, and return the test with it if a second pass would change nothing."""
+        fold = DraftFold(self.options)
+        scanned, ((profile, draft), fixed) = self._first(fold)
+        survey = self.checked(self._surveyed(scanned, profile, fixed))
+        projection = self._projection(survey)
+        if not (sums := draft and fold.completed(draft, profile, projection)):
+            return survey, None
+        try:
+            evaluation = evaluate(sums, projection, self.options, survey.selection.label_names[0])
+        except AnotherPass:
+            return survey, None
+        return survey, None if evaluation.doubt == UNSETTLED else evaluation
+
+    def _projection(self, survey: Survey) -> Projection:
+        options = self.options
+        free_rows = None if options.k == "intrinsic" else survey.free_rows(options.intercept)
+        return projection_for(options, survey.p, options.k_for(survey.p, free_rows), survey.profile)
 
     def sketch(
         self, survey: Survey, projection: Projection, beside: Fold[Block, Any] | None = None
@@ -157,10 +181,13 @@ class Passes:
     def test(self, survey: Survey | None = None) -> tuple[Survey, Evaluation]:
         """Run the test that the options name, in as few passes as they allow."""
         options = self.options
+        if not survey and options.needs_profile and self.table.is_costly and options.calibration != "robust":
+            survey, drafted = self._drafted()
+            if drafted:
+                return survey, drafted
         if survey or options.needs_profile:
             survey = survey or self.survey()
-            free_rows = None if options.k == "intrinsic" else survey.free_rows(options.intercept)
-            projection = projection_for(options, survey.p, options.k_for(survey.p, free_rows), survey.profile)
+            projection = self._projection(survey)
             sums = self.sketch(survey, projection)[0]
         else:
             survey, sums, fold = self.sketch_at_once()
@@ -247,8 +274,8 @@ def _check_same_rows(survey: Survey, sums: Sums, projection: Projection) -> None
     """Compare means and spreads, loosely enough for sums that were added in another order upstream."""
     before, after = survey.fixed.moments, sums.moments
     kept = np.append(np.arange(survey.q), -1)
-    spread = _spreads(after)
-    pairs = [(before.mean, after.mean[kept], spread[kept]), (_spreads(before), spread[kept], spread[kept])]
+    spread = after.spreads
+    pairs = [(before.mean, after.mean[kept], spread[kept]), (before.spreads, spread[kept], spread[kept])]
     size = np.abs(before.mean)
     changed = any((np.abs(a - b) > 1e-7 * scale + 1e-14 * size).any() for a, b, scale in pairs)
     if projection.fills is not None and after.weight == after.n and survey.selection.weight is None:
@@ -261,7 +288,3 @@ def _check_same_rows(survey: Survey, sums: Sums, projection: Projection) -> None
         changed |= bool((np.abs(after.mean[middle] - expected) > slack).any())
     if changed:
         raise rows_changed()
-
-
-def _spreads(moments: Moments) -> Array:
-    return column_norms(moments.factor) / np.sqrt(moments.weight)

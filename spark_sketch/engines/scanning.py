@@ -182,6 +182,7 @@ class ScanFold(KeyedFold[RawBlock, Cell, Finished]):
         self.scan, self.cleaning = scan, scan.cleaning(Fold())
         self.gather = _Gather(scan.selection, scan.options.missing)
         self._folds: dict[tuple[int, int | None, str], SketchFold] = {}
+        self._nulls: dict[tuple[TestId, Buckets], NullFit | None] = {}
         self._held = 0
         self._seen: set[str] = set()
 
@@ -254,11 +255,17 @@ class ScanFold(KeyedFold[RawBlock, Cell, Finished]):
         return sums
 
     def _null(self, key: str, index: int, label: int, block: Block) -> NullFit | None:
-        options, fixed = self.scan.options, self.scan.fixed.get(self.scan.fit_id(key, index, label))
-        if fixed is None:
+        options, name = self.scan.options, self.scan.fit_id(key, index, label)
+        if name not in self.scan.fixed:
             return None
         p = sum(filter(None, self.scan.sets[index].widths(self.scan.widths)))
-        return NullFit.of(fixed, options.intercept, Buckets.choose(options, p, block.covariates.shape[1]))
+        buckets = Buckets.choose(options, p, block.covariates.shape[1])
+        if (name, buckets) not in self._nulls:
+            width = block.covariates.shape[1] + 2
+            if len(self._nulls) * width * (width + buckets.count) > _FOLD_ENTRIES // 4:
+                self._nulls.clear()
+            self._nulls[name, buckets] = NullFit.of(self.scan.fixed[name], options.intercept, buckets)
+        return self._nulls[name, buckets]
 
     def _fold(self, key: str, index: int, label: int | None) -> SketchFold:
         """The fold for one set, at the width and calibration that a repeated test asked for."""

@@ -68,15 +68,16 @@ class SparkTable:
     selection: Selection
     frame: DataFrame
     blocks: Items
+    is_costly: bool = True
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
-        with small_batches(self.frame.sparkSession, self.selection):
+        with small_batches(self.frame):
             return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks)
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
-        with small_batches(self.frame.sparkSession, self.selection):
+        with small_batches(self.frame):
             return keyed_fold(self._grouped(), fold, self.blocks)
 
     def _grouped(self) -> DataFrame:

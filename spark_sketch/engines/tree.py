@@ -120,7 +120,8 @@ def _task(step: str, token: str, fetch: Callable[[], bytes]) -> Callable[[Iterab
             yield pyarrow.RecordBatch.from_pylist([fields])
         else:
             steps = importlib.import_module(module)
-            yield from getattr(steps, step)(steps.load(token, fetch), batches, source)
+            with steps.loaded(token, fetch) as job:
+                yield from getattr(steps, step)(job, batches, source)
         for _ in batches:  # a worker that leaves input unread cannot be reused
             pass
 

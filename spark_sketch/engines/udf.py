@@ -28,6 +28,7 @@ def vectorised(function: Callable[[pd.DataFrame], pd.Series], returns: str) -> A
 
         if problem := check():
             raise RuntimeError(problem)
-        yield from map(importlib.import_module(module).load(token, lambda: payload), batches)
+        with importlib.import_module(module).loaded(token, lambda: payload) as job:
+            yield from map(job, batches)
 
     return pandas_udf(spark_sketch, returns)  # type: ignore[call-overload]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from spark_sketch.core.errors import ExecutorError, InputError
+from spark_sketch.engines.process import own_cores, spare_the_imports
 
 BRANCHES = 64
 # States travel in small parts, because Spark 3.5 batches 10,000 rows however large they are.
@@ -19,12 +21,15 @@ _PARTS_AT_ONCE = 256
 _loaded: dict[str, Any] = {}
 
 
-def load(token: str, fetch: Callable[[], bytes]) -> Any:
-    """Unpickle a job once for each worker, so that its tasks share one sketch. Only the last is kept."""
+@contextmanager
+def loaded(token: str, fetch: Callable[[], bytes]) -> Iterator[Any]:
+    """A task's job, unpickled once for each worker so that tasks share one sketch. Only the last is kept."""
+    spare_the_imports()
     if token not in _loaded:
         _loaded.clear()
         _loaded[token] = pickle.loads(fetch())
-    return _loaded[token]
+    with own_cores():
+        yield _loaded[token]
 
 
 def fold_partition(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import spark_sketch as ss
+from spark_sketch.engines.table import on_pass
 from tests.support import assert_same, features_of, public_table, table, to_spark
 
 ONE_PASS = {"standardize": False, "missing": "error"}
@@ -71,8 +72,9 @@ def test_real_data(classic, tmp_path):
     assert_same(*(ss.sketched_f_test(rows, "bmi", covariates=covariates) for rows in (data, frame)))
 
 
-@pytest.mark.parametrize(("options", "passes"), [(ONE_PASS, 1), ({}, 2)])
-def test_how_often_the_rows_are_read(classic, options, passes):
+@pytest.mark.parametrize("test", [ss.sketched_f_test, ss.adaptive_test])
+@pytest.mark.parametrize(("options", "n", "passes"), [(ONE_PASS, 500, 1), ({}, 500, 2), ({}, 20_000, 1)])
+def test_how_often_the_rows_are_read(classic, test, options, n, passes):
     seen = classic.sparkContext.accumulator(0)
 
     def counting(batches):
@@ -80,11 +82,29 @@ def test_how_often_the_rows_are_read(classic, options, passes):
             seen.add(batch.num_rows)
             yield batch
 
-    data = classic.range(500, numPartitions=2).selectExpr(
-        "randn(1) AS y", "array(randn(2), randn(3)) AS features"
+    data = classic.range(n, numPartitions=2).selectExpr(
+        "randn(1) AS y", "array(randn(3), 50 * randn(5)) AS features"
     )
-    ss.sketched_f_test(data.mapInArrow(counting, data.schema), "y", **options)
-    assert seen.value == 500 * passes
+    result = test(data.mapInArrow(counting, data.schema), "y", **options)
+    assert seen.value == n * passes
+    assert_same(result, test(data.toPandas(), "y", **options))
+
+
+def test_skipping_the_second_pass_gives_the_in_process_result(spark, tmp_path):
+    frame, passes = table(n=24_000), []
+    for part in range(3):
+        frame.iloc[part::3].to_parquet(tmp_path / f"{part}.parquet", index=False)
+    options = {"features": "x*", "covariates": ["c0", "c1"], "k": 5}
+    expected = ss.sketched_f_test(frame, "y", **options)
+    token = on_pass.set(passes.append)
+    try:
+        for data in (spark.read.parquet(str(tmp_path)), ss.parquet(tmp_path, spark)):
+            result = ss.sketched_f_test(data, "y", **options)
+            assert_same(result, expected, rel=1e-11)
+            np.testing.assert_allclose(result.projection(), expected.projection(), rtol=1e-12)
+    finally:
+        on_pass.reset(token)
+    assert len(passes) == 2
 
 
 def test_the_driver_receives_one_state_whatever_the_table(classic, monkeypatch):
