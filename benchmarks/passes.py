@@ -29,6 +29,7 @@ SCENARIOS = (
     "sorted by a feature",
     "rare dummies",
     "a few wild rows",
+    "a small block from another source",
 )
 
 
@@ -62,6 +63,11 @@ def draw(scenario, rng):
     elif scenario == "a few wild rows":
         rows = rng.integers(n - 5 if rng.random() < 0.5 else 0, n, 3)
         X[rows[:2], 0], y[rows[1:]] = 10 ** rng.uniform(0.5, 3), 10 ** rng.uniform(0.3, 2)
+    elif scenario.startswith("a small"):
+        last = int(10 ** rng.uniform(0.5, 3))
+        X, y, C = (values[: max(n // 10_000 - 1, 1) * 10_000 + last] for values in (X, y, C))
+        X[-last:] = X[-last:] * 10 ** rng.uniform(-1, 0.5) + 10 ** rng.uniform(-1, 0.7)
+        y[-last:] = y[-last:] * 10 ** rng.uniform(-0.5, 1.2) + 10 ** rng.uniform(-1, 1)
     return X * 10 ** rng.uniform(-2, 2, p), y + C.sum(axis=1), C
 
 

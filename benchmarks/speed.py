@@ -1,177 +1,143 @@
 """Speed and memory, as ratios from one run on two cores. `make bench` runs every section.
 
-    python benchmarks/speed.py [main|local|command|scaling|sparse|wide|partitions|scan|slots|groups ...]
-
-Tables are written once, under build/bench. Each figure is the median of three warm runs.
+python benchmarks/speed.py [SECTION ...]
 """
 
 import os
-import statistics
 import subprocess
 import sys
-import threading
 import time
 import warnings
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import psutil
-import pyarrow as pa
-import pyarrow.parquet as pq
+from speed_tables import FOLDER, N, P, arrays, main_table, sparse_table, stored
+from timing import Memory, medians, seconds, show, spark
 
 import spark_sketch as ss
-from spark_sketch.data.arrow import VECTOR_TYPE
+from spark_sketch.core.options import Options
+from spark_sketch.data.selection import Roles
+from spark_sketch.engines.batching import small_batches
+from spark_sketch.engines.passes import Passes
+from spark_sketch.engines.table import open_table
 
-FOLDER = Path(__file__).resolve().parent.parent / "build" / "bench"
-N, P, K = 100_000, 1000, 100
+K = 100
 ONE_PASS = {"standardize": False, "missing": "error"}
+FORMS = ("vector", "array", "columns")
 warnings.simplefilter("ignore", ss.SketchWarning)
 
 
-@cache
-def spark():
-    from pyspark.sql import SparkSession
-
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    conf = {"spark.driver.memory": "6g", "spark.ui.enabled": False, "spark.ui.showConsoleProgress": False}
-    session = SparkSession.builder.master("local[2]").config(map=conf).getOrCreate()
-    session.sparkContext.setLogLevel("ERROR")
-    return session
-
-
-def seconds(work, repeats=3, warm=True):
-    times = []
-    for _ in range(repeats + warm):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[warm:])
-
-
-def show(name, value, against=None, faster=False):
-    ratio = (
-        ""
-        if against is None
-        else f"{against / value:.1f}x faster"
-        if faster
-        else f"{value / against:.2f}x the time"
-    )
-    print(f"{name:<58}{value:7.2f} s   {ratio}", flush=True)
-    return value
-
-
-class Memory:
-    """The peak resident size of this process and of any one Python worker, which start afresh."""
-
-    def __enter__(self):
-        spark().stop()
-        spark.cache_clear()
-        self.driver = self.worker = 0
-        self.done = threading.Event()
-        self.thread = threading.Thread(target=self.watch)
-        self.thread.start()
-        return self
-
-    def watch(self):
-        own = psutil.Process()
-        while not self.done.wait(0.2):
-            self.driver = max(self.driver, own.memory_info().rss)
-            for child in own.children(recursive=True):
-                try:
-                    status = Path(f"/proc/{child.pid}/status").read_text()
-                    if "python" in child.name():
-                        self.worker = max(self.worker, int(status.split("VmHWM:")[1].split()[0]) * 1024)
-                except (OSError, IndexError, psutil.Error):
-                    pass
-
-    def __exit__(self, *_):
-        self.done.set()
-        self.thread.join()
-        print(f"    peak memory: driver {self.driver >> 20} MiB, worker {self.worker >> 20} MiB", flush=True)
-
-
-def stored(name, write):
-    path = FOLDER / name
-    if not (path / "_SUCCESS").exists():
-        path.mkdir(parents=True, exist_ok=True)
-        write(path)
-        (path / "_SUCCESS").touch()
-    return str(path)
-
-
-def arrays(n, p, files=2, extra=None):
-    def write(path):
-        rng = np.random.default_rng(0)
-        for part in range(files):
-            rows = n // files
-            values = pa.ListArray.from_arrays(
-                np.arange(rows + 1, dtype=np.int32) * p, rng.normal(size=rows * p)
-            )
-            columns = {"label": rng.normal(size=rows), "features": values} | (
-                extra(rng, rows) if extra else {}
-            )
-            pq.write_table(pa.table(columns), path / f"{part}.parquet", row_group_size=max(2**24 // p, 1))
-
-    return write
-
-
-def main_table(form):
-    """The main table, as Spark writes it."""
-
-    def write(path):
-        from pyspark.ml.functions import array_to_vector
-
-        rows = spark().read.parquet(stored("source", arrays(N, P)))
-        if form == "vector":
-            rows = rows.withColumn("features", array_to_vector("features"))
-        elif form == "columns":
-            rows = rows.selectExpr("label", *(f"features[{j}] AS x{j}" for j in range(P)))
-        rows.repartition(2).write.mode("overwrite").parquet(str(path))
-
-    return stored(form, write)
-
-
 def on_frame(path, test=ss.sketched_f_test, **options):
-    return lambda: test(spark().read.parquet(path), "label", **options)
+    return partial(test, spark().read.parquet(path), "label", **options)
 
 
 def on_files(path, test=ss.sketched_f_test, **options):
     return lambda: test(ss.parquet(path, spark()), "label", **options)
 
 
+ROUTES = {"DataFrame": on_frame, "ss.parquet": on_files}
+
+
+def sparks_scan(rows):
+    return rows.write.format("noop").mode("overwrite").save
+
+
 def main():
     from pyspark.ml.regression import LinearRegression
 
-    def fit(rows):
-        return LinearRegression(solver="normal").fit(rows).summary.r2
-
     vectors = spark().read.parquet(main_table("vector"))
-    fit(vectors.limit(3000))
-    print("MLlib's BLAS:", spark()._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName())
-    mllib = show("MLlib LinearRegression and summary (full model)", seconds(lambda: fit(vectors), warm=False))
-    for form in ("vector", "array", "columns"):
+    cases = {"MLlib": lambda: LinearRegression(solver="normal").fit(vectors).summary.r2}
+    for form in FORMS:
         path = main_table(form)
-        scan = spark().read.parquet(path).write.format("noop").mode("overwrite").save
-        scan = show(f"{form}: Spark's scan", seconds(scan))
-        for route, run in (("DataFrame", on_frame), ("ss.parquet", on_files)):
-            once = show(f"{form}: {route}, one pass", seconds(run(path, k=K, **ONE_PASS)), mllib, True)
-            if form == "columns":
-                show("    against the scan", once, scan)
-            default = show(f"{form}: {route}, defaults", seconds(run(path, k=K), warm=False), mllib, True)
+        cases[form] = sparks_scan(spark().read.parquet(path))
+        for route, run in ROUTES.items():
+            cases[form, route, "one pass"] = run(path, k=K, **ONE_PASS)
+            cases[form, route, "defaults"] = run(path, k=K)
             if form == "vector":
-                for name, work in (
-                    ("adaptive", run(path, ss.adaptive_test, k=K)),
-                    ("adaptive at its own width, 256", run(path, ss.adaptive_test)),
-                    ("robust", run(path, k=K, calibration="robust")),
-                ):
-                    show(f"    {name}, against defaults", seconds(work, warm=False), default)
-                show(
-                    "    k = p (full model), one pass",
-                    seconds(run(path, k=P, **ONE_PASS), warm=False),
-                    mllib,
-                    True,
-                )
+                cases[form, route, "k = p (full model), one pass"] = run(path, k=P, **ONE_PASS)
+    times = medians(cases, rounds=5)
+    print("MLlib's BLAS:", spark()._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName())
+    mllib = show("MLlib LinearRegression and summary (full model)", times.pop("MLlib"))
+    targets = {"DataFrame": {"one pass": 6, "defaults": 3.5}, "ss.parquet": {"one pass": 15, "defaults": 8}}
+    for case, taken in times.items():
+        if case in FORMS:
+            show(f"{case}: Spark's scan", taken)
+            continue
+        form, route, kind = case
+        target = None if form == "columns" else targets[route].get(kind)
+        show(f"{form}: {route}, {kind}", taken, mllib, True, target)
+        if (form, kind) == ("columns", "one pass"):
+            show("    against the scan", taken, times[form], target=2 if route == "DataFrame" else 0.6)
+
+
+def methods():
+    path = main_table("vector")
+    for route, run in ROUTES.items():
+        times = medians(
+            {
+                "F": run(path, k=K),
+                "adaptive": run(path, ss.adaptive_test, k=K),
+                "robust": run(path, k=K, calibration="robust"),
+                "F, auto": run(path),
+                "adaptive, auto": run(path, ss.adaptive_test),
+            }
+        )
+        show(f"{route}: the default F-test, k = {K}", times["F"])
+        show("    adaptive", times["adaptive"], times["F"], target=1.5)
+        show("    robust", times["robust"], times["F"], target=2.5)
+        show(f"{route}: the default F-test at its own width, 256", times["F, auto"], times["F"])
+        show("    adaptive", times["adaptive, auto"], times["F, auto"], target=1.5)
+
+
+def profile():
+    """Where one pass over a DataFrame goes: each step includes those before it."""
+
+    def discarding(rows):
+        def discard(batches):
+            for _ in batches:
+                pass
+            return iter(())
+
+        with small_batches(rows):
+            rows.mapInArrow(discard, "nothing int").collect()
+
+    def uncapped(work):
+        spark().conf.set("spark.sql.execution.arrow.maxBytesPerBatch", 2**26)
+        work()
+        spark().conf.unset("spark.sql.execution.arrow.maxBytesPerBatch")
+
+    for form in ("vector", "columns"):
+        rows = spark().read.parquet(main_table(form))
+        packed, whole = open_table(rows, Roles("label")).frame, on_frame(main_table(form), k=K, **ONE_PASS)
+        cases = {
+            "Spark's scan": sparks_scan(rows),
+            "and packing the features": sparks_scan(packed),
+            "and sending them to Python": partial(discarding, packed),
+            "and planning, arithmetic and merge": whole,
+            "the same with Spark's own 64 MiB batches": partial(uncapped, whole),
+        }
+        for name, taken in medians(cases).items():
+            show(f"{form}: {name}", taken)
+
+
+def narrow():
+    """What skipping the second pass saves, and what trying to costs when it has to be run after all."""
+    path = stored("rows-1000000", arrays(1_000_000, 200, 20))
+
+    def in_vain(passes):
+        with mock.patch("spark_sketch.core.draft.LEAST_ROWS", float("inf")):
+            passes.test()
+
+    for route, data in (("DataFrame", spark().read.parquet(path)), ("ss.parquet", ss.parquet(path, spark()))):
+        table = open_table(data, Roles("label"))
+        trying, plain = Passes(table, Options()), Passes(replace(table, is_costly=False), Options())
+        times = medians({"twice": plain.test, "once": trying.test, "in vain": partial(in_vain, trying)})
+        show(f"1,000,000 x 200, {route}, defaults: two plain passes", times["twice"])
+        show("    second pass skipped", times["once"], times["twice"])
+        show("    second pass needed after all", times["in vain"], times["twice"])
 
 
 def local():
@@ -180,19 +146,25 @@ def local():
 
     rng = np.random.default_rng(0)
     X, y, S = rng.normal(size=(N, P)), rng.normal(size=N), rng.normal(size=(P, K))
-    bare = show("NumPy: Z = X @ S; Z.T @ Z", seconds(lambda: (Z := X @ S).T @ Z))
-    show("in process, one pass", seconds(lambda: ss.sketched_f_test(X, y, k=K, **ONE_PASS)), bare)
-    show("in process, defaults", seconds(lambda: ss.sketched_f_test(X, y, k=K)), bare)
+    collinear = X + 100 * X[:, :1]
 
     def rival(features):
         return sm.OLS(y, sm.add_constant(features)).fit().f_pvalue
 
-    show(
-        "scikit-learn's projection, then statsmodels",
-        seconds(lambda: rival(GaussianRandomProjection(K).fit_transform(X))),
-        bare,
-    )
-    show("statsmodels (full model, one run)", seconds(lambda: rival(X), 1, False), bare)
+    cases = {
+        "NumPy": lambda: (Z := X @ S).T @ Z,
+        "one pass": lambda: ss.sketched_f_test(X, y, k=K, **ONE_PASS),
+        "defaults": lambda: ss.sketched_f_test(X, y, k=K),
+        "one pass, nearly collinear features": lambda: ss.sketched_f_test(collinear, y, k=K, **ONE_PASS),
+        "scikit-learn's projection, then statsmodels": lambda: rival(
+            GaussianRandomProjection(K).fit_transform(X)
+        ),
+    }
+    times = medians(cases, rounds=5)
+    bare = show("NumPy: Z = X @ S; Z.T @ Z", times.pop("NumPy"))
+    for name, taken in times.items():
+        show(f"in process: {name}", taken, bare, target=2 if name == "one pass" else None)
+    show("in process: statsmodels (full model, one run)", seconds(lambda: rival(X), 1, 0), bare)
 
 
 def command():
@@ -203,11 +175,12 @@ def command():
         return print("riboflavin is absent")
     run = partial(subprocess.run, check=True, capture_output=True)
     code = f"import scipy.stats, pandas; pandas.read_csv({str(path)!r})"
-    bare = show(
-        "import scipy.stats, read riboflavin with pandas", seconds(lambda: run([sys.executable, "-c", code]))
-    )
     ours = [sys.executable, "-m", "spark_sketch", "test", path, "--label", "q_RIBFLV"]
-    show("spark-sketch test riboflavin", seconds(lambda: run(ours)), bare)
+    times = medians(
+        {"bare": partial(run, [sys.executable, "-c", code]), "ours": partial(run, ours)}, rounds=5
+    )
+    show("import scipy.stats, read riboflavin with pandas", times["bare"])
+    show("spark-sketch test riboflavin", times["ours"], times["bare"], target=2)
 
 
 def scaling():
@@ -215,43 +188,37 @@ def scaling():
     for n in (100_000, 1_000_000):
         path = stored(f"rows-{n}", arrays(n, 200, n // 50_000))
         with Memory():
-            taken = show(f"{n:,} x 200, DataFrame, one pass", seconds(on_frame(path, k=K, **ONE_PASS)), base)
+            taken = show(
+                f"{n:,} x 200, DataFrame, one pass", seconds(on_frame(path, k=K, **ONE_PASS)), base, target=11
+            )
         base = taken
 
 
 def sparse():
-    def write(p, path):
-        rng, rows = np.random.default_rng(0), 250_000
-        starts = np.arange(rows + 1, dtype=np.int32) * 50
-        for part in range(4):
-            indices = rng.integers(p // 50, size=(rows, 50), dtype=np.int32) + np.arange(
-                50, dtype=np.int32
-            ) * (p // 50)
-            lists = [
-                pa.ListArray.from_arrays(starts, values)
-                for values in (indices.ravel(), rng.random(rows * 50))
-            ]
-            fields = [pa.array(np.zeros(rows, np.int8)), pa.array(np.full(rows, p, np.int32)), *lists]
-            vectors = pa.StructArray.from_arrays(fields, fields=list(VECTOR_TYPE))
-            pq.write_table(
-                pa.table({"label": rng.normal(size=rows), "features": vectors}), path / f"{part}.parquet"
+    paths = {power: sparse_table(power) for power in (16, 20)}
+    with Memory():
+        for name, options in (("one pass", ONE_PASS), ("defaults", {})):
+            cases = {
+                "gaussian": on_frame(paths[16], k=256, **options),
+                "sparse": on_frame(paths[16], k=256, sketch="sparse", **options),
+                "wide": on_frame(paths[20], k=256, **options),
+            }
+            times = medians(cases, warm=bool(options))
+            show(f"1,000,000 sparse rows x 2^16, {name}", times["gaussian"])
+            show("    2^20", times["wide"], times["gaussian"], target=1.5)
+            show(
+                "    2^20 against 2^16 with the same, sparse sketch",
+                times["wide"],
+                times["sparse"],
+                target=1.5,
             )
-
-    base = {}
-    for power in (16, 20):
-        path = stored(f"sparse-{power}", partial(write, 2**power))
-        with Memory():
-            for name, options in (("one pass", ONE_PASS), ("defaults", {})):
-                taken = seconds(on_frame(path, k=256, **options), warm=bool(options))
-                base[name] = show(f"1,000,000 sparse rows x 2^{power}, {name}", taken, base.get(name))
 
 
 def wide():
     path = stored("wide", arrays(5000, 50_000, 4))
     with Memory():
-        spark().conf.set("spark.sql.parquet.columnarReaderBatchSize", 256)
-        show("5,000 x 50,000, DataFrame, defaults (one run)", seconds(on_frame(path), 1, False))
-        show("5,000 x 50,000, ss.parquet, defaults (one run)", seconds(on_files(path), 1, False))
+        show("5,000 x 50,000, DataFrame, defaults (one run)", seconds(on_frame(path), 1, 0))
+        show("5,000 x 50,000, ss.parquet, defaults (one run)", seconds(on_files(path), 1, 0))
 
 
 def partitions():
@@ -275,7 +242,7 @@ def scan():
     )
     rows = spark().read.parquet(path)
     one = show("scan, 1 label", seconds(lambda: ss.scan(rows, labels[:1], "features", k=K)))
-    show("scan, 20 labels", seconds(lambda: ss.scan(rows, labels, "features", k=K), warm=False), one)
+    show("scan, 20 labels", seconds(lambda: ss.scan(rows, labels, "features", k=K), warm=0), one)
     rows = spark().read.parquet(main_table("columns"))
     sets = {f"set {s}": [f"x{j}" for j in range(10 * s, 10 * s + 10)] for s in range(100)}
     against_calls(
@@ -300,7 +267,7 @@ def slots():
 
 def against_calls(form, together, some_calls):
     together = seconds(together)
-    calls = 100 / len(some_calls) * seconds(lambda: [call() for call in some_calls], 1, False)
+    calls = 100 / len(some_calls) * seconds(lambda: [call() for call in some_calls], 1, 0)
     show(f"100 calls on 10 {form} each (from {len(some_calls)} of them)", calls)
     show("scan, 100 sets", together, calls, True)
 
@@ -319,17 +286,26 @@ def groups():
         )
 
 
+SECTIONS = (
+    main,
+    methods,
+    profile,
+    narrow,
+    local,
+    command,
+    scaling,
+    sparse,
+    wide,
+    partitions,
+    scan,
+    slots,
+    groups,
+)
+
 if __name__ == "__main__":
-    for section in sys.argv[1:] or [
-        "main",
-        "local",
-        "command",
-        "scaling",
-        "sparse",
-        "wide",
-        "partitions",
-        "scan",
-        "slots",
-        "groups",
-    ]:
-        globals()[section]()
+    known = {section.__name__: section for section in SECTIONS}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"There is no section {unknown.pop()!r}. Choose from: {', '.join(known)}.")
+    for name in sys.argv[1:] or known:
+        print(f"\n== {name}", flush=True)
+        known[name]()

@@ -28,10 +28,14 @@ _POWERS = np.array([[1, 0], [0, 1], [2, 0], [0, 2], [1, 1], [0.25, 0], [0.5, 0],
 
 @dataclass(frozen=True)
 class Slack:
-    """How much blocks that measure their own rows may have hidden: of the relative covariance of squared
-    sizes and squared residuals, of the sizes' sum, and of the residuals' kurtosis."""
+    """How much blocks that measure their own rows may have hidden or added.
 
-    together: float = 0.0
+    The relative covariance of squared sizes and squared residuals may be ``higher`` or ``lower`` by this
+    much. A share of the ``sizes`` may be missing, and the residuals' ``kurtosis`` may be higher.
+    """
+
+    higher: float = 0.0
+    lower: float = 0.0
     sizes: float = 0.0
     kurtosis: float = 0.0
 
@@ -78,7 +82,7 @@ def doubt(shape: Shape, adjusted: Adjusted, n: int, rank: int, far_tails: bool) 
     if shape.slack:
         if verdict(shape.slack, 1 / _MARGIN) is None:
             return None
-        return _UNEVEN if verdict(Slack(-shape.slack.together), _MARGIN) == _UNEVEN else UNSETTLED
+        return _UNEVEN if verdict(Slack(-shape.slack.lower), _MARGIN) == _UNEVEN else UNSETTLED
     # In a table sorted by its label, the blocks' own fits leave little of the residuals to look at.
     is_hidden = shape.logs[1] - math.log(shape.n / n) < 2 * math.log(adjusted.residual_length) - math.log(2)
     return verdict(Slack(), 1.0) or (UNCHECKED if is_hidden else None)
@@ -92,14 +96,14 @@ def _verdict(
     n = shape.n
     means = shape.logs - math.log(n)
     _, _, r2, kurtosis, together, root, root2, root3, root_together = np.exp(means - _POWERS @ means[:2])
-    together, kurtosis = together + slack.together, kurtosis + slack.kurtosis
+    together, kurtosis = together + slack.higher, kurtosis + slack.kurtosis
     # F's mean is higher by about the factor `together`, taking leverage as proportional to size.
     per_shift = math.sqrt(rank / 2 / max(1 - rank / adjusted.free_rows, 0.1)) / margin
     # Real signal also puts large residuals on large rows, by this much for normal features.
     sketch = adjusted.sketch
     signal = 2 * np.sum((adjusted.direction @ sketch) ** 2) / np.sum(sketch**2)
     # Fourth roots of the sizes give a far more sensitive check, because a few huge rows do not swamp it.
-    excess = root_together / root - 1 - signal / 4 + slack.together / 4
+    excess = root_together / root - 1 - signal / 4 + slack.higher / 4
     spread = math.sqrt(max(root2 / root**2 - 1, 1e-12))
     skewness = math.sqrt(8 / n) * (root3 / root**3 - 3 * root2 / root**2 + 2) / spread**3
     is_real = excess > margin * spread * math.sqrt(2 / n) * _gamma_quantile(skewness)

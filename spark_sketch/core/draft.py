@@ -17,7 +17,7 @@ from scipy import linalg
 
 from spark_sketch.core.blocks import Array, Block, Fold, dense
 from spark_sketch.core.cross import Cross
-from spark_sketch.core.diagnostic import Slack
+from spark_sketch.core.diagnostic import Shape, Slack
 from spark_sketch.core.moments import column_norms
 from spark_sketch.core.options import AUTO_K, Options
 from spark_sketch.core.profile import Profile, ProfileFold
@@ -29,20 +29,77 @@ from spark_sketch.core.sums import SketchFold, Sums
 LEAST_ROWS = 10_000
 # How far a feature's variance may stray between blocks: the root mean square, as a share of the whole's.
 _MOST_STRAY = 0.5
+_MOST_BETWEEN = 0.25
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How the blocks' own variances differ, as logs. The columns are the features, or all of them as one if
+    they keep their units, and then the residual.
+
+    ``sums`` has the sums over rows of their block's variance and of its square, and ``peaks`` the largest.
+    Blocks too small to measure add nothing to those, and count as one row in ``least_rows``.
+    """
+
+    sums: Array
+    peaks: Array
+    blocks: int
+    least_rows: int
+
+    @classmethod
+    def of(cls, variances: Array, shape: Shape) -> Levels:
+        """Describe one block, given the logs of its features' variances."""
+        if shape.logs is None:
+            nothing = np.full(len(variances) + 1, -np.inf)
+            return cls(np.array([nothing, nothing]), nothing, 0, 1)
+        logs = np.append(variances, shape.logs[1] - math.log(shape.n))
+        return cls(np.array([logs, 2 * logs]) + math.log(shape.n), logs, 1, shape.n)
+
+    def __add__(self, other: Levels) -> Levels:
+        return Levels(
+            np.logaddexp(self.sums, other.sums),
+            np.maximum(self.peaks, other.peaks),
+            self.blocks + other.blocks,
+            min(self.least_rows, other.least_rows),
+        )
+
+    def slack(self, whole: Array, n: int, q: int, rescaled: bool) -> Slack | None:
+        """What the blocks may have hidden, given the logs of the ``whole`` table's variances.
+
+        None if they are too unlike to say. ``rescaled`` is whether each block used scales of its own.
+        """
+        live = np.isfinite(whole)
+        first, second = np.exp(self.sums[:, live] - np.outer([1, 2], whole[live]) - math.log(n))
+        peaks = np.maximum(np.exp(self.peaks[live] - whole[live]), 1)
+        # The share of each variance that lies between blocks, and how much the rest differs among them.
+        between, stray = np.abs(1 - first), np.sqrt(np.maximum(second - 2 * first + 1, 0))
+        stretch = stray[:-1] * rescaled
+        if len(between) < 2 or stretch.max() > _MOST_STRAY or between.max() > _MOST_BETWEEN:
+            return None
+        sizes, noise = between[:-1].mean(), between[-1]
+        # At worst, what the blocks' means and fits took beyond chance lies in the smallest block, or one row.
+        lost_sizes, lost_noise = (
+            max(n * share - count + 3 * math.sqrt(2 * count), 0)
+            for share, count in ((sizes, self.blocks), (noise, self.blocks * (q + 1)))
+        )
+        either_way = stretch.mean() * stray[-1]
+        upward = 2 * (sizes * peaks[-1] + noise * peaks[:-1].mean())
+        upward += lost_sizes * lost_noise / (n * self.least_rows)
+        return Slack(either_way + upward, either_way + sizes + noise, sizes, lost_noise**2 / n + 6 * noise)
 
 
 @dataclass(frozen=True)
 class Draft:
-    """Sums of the unscaled features, and how the blocks differ.
-
-    ``levels`` has the logs of the sums, over rows, of their block's variances and of those squared. Its
-    columns are the features, or all as one if they keep their units, and then the residual. ``fitted``
-    counts the coefficients of the blocks' own fits.
-    """
+    """Sums of the unscaled features, and how the blocks differ."""
 
     sums: Sums
-    levels: Array
-    fitted: int
+    levels: Levels
+
+
+def is_draftable(options: Options, weighted: bool) -> bool:
+    """Whether a draft could stand. With weights or no intercept, a few rows or features can outweigh the
+    rest, and the slack would not show it. The flips need the whole table's fit."""
+    return options.intercept and not weighted and options.calibration != "robust"
 
 
 class DraftFold(Fold[Block, tuple[Profile, Draft | None]]):
@@ -60,7 +117,7 @@ class DraftFold(Fold[Block, tuple[Profile, Draft | None]]):
         # Anything wider would cost too much when it turns out to be in vain.
         if item.has_gaps or (p if options.standardize else options.k_for(p)) > AUTO_K:
             return profile, None
-        wanted, scales = self._wanted.projection(p), profile.scales(options.intercept)
+        wanted, scales = self._wanted.projection(p), profile.scales(intercept=True)
 
         def sketched(deviations: Array) -> Array:
             deviations *= scales
@@ -68,33 +125,28 @@ class DraftFold(Fold[Block, tuple[Profile, Draft | None]]):
 
         centre = self._holder.projection(p).times(profile.means[None], slice(0, p))[0]
         sums = self._holder.with_nulls(item, [None], centre, sketched if options.standardize else None)
-        variances, shape = self._log_variances(profile), sums.shapes[0]
-        if shape.logs is None:
-            return profile, Draft(sums, np.full((2, len(variances) + 1), -np.inf), 0)
-        logs = np.append(variances, shape.logs[1] - math.log(shape.n))
-        fitted = item.covariates.shape[1] + options.intercept
-        return profile, Draft(sums, np.array([logs, 2 * logs]) + math.log(shape.n), fitted)
+        return profile, Draft(sums, Levels.of(self._log_variances(profile), sums.shapes[0]))
 
     def merge(self, a: Any, b: Any) -> tuple[Profile, Draft | None]:
         profile, x, y = self._profiler.merge(a[0], b[0]), a[1], b[1]
         if x is None or y is None:
             return profile, None
-        sums = self._holder.merge(x.sums, y.sums)
-        return profile, Draft(sums, np.logaddexp(x.levels, y.levels), x.fitted + y.fitted)
+        return profile, Draft(self._holder.merge(x.sums, y.sums), x.levels + y.levels)
 
     def completed(self, draft: Draft, profile: Profile, projection: Projection) -> Sums | None:
-        """The finished sums that a second pass would give with this projection. None if it has to be run."""
+        """The sums that a second pass would give with this projection. None if it has to be run."""
         options, sums = self.options, draft.sums
         if profile.n < LEAST_ROWS or projection.sketch != sketch_for(options, sums.p, options.k_for(sums.p)):
             return None
         q = len(sums.moments.anchor) - self._holder.projection(sums.p).sketch.k - 1
-        slack = self._slack(draft, profile, q)
+        residual = adjust(sums.moments.columns(np.append(np.arange(q), -1)), q, True).residual_length
+        whole = np.append(self._log_variances(profile), 2 * math.log(residual) - math.log(profile.n))
+        slack = draft.levels.slack(whole, profile.n, q, options.standardize)
         if slack is None:
             return None
         if options.standardize:
             sums = self._scaled(sums, projection, q)
-        sums = replace(sums, shapes=(replace(sums.shapes[0], slack=slack),))
-        return SketchFold(options, projection=replace(projection)).finish(sums)
+        return replace(sums, shapes=(replace(sums.shapes[0], slack=slack),))
 
     def _scaled(self, sums: Sums, projection: Projection, q: int) -> Sums:
         assert projection.scales is not None
@@ -113,22 +165,3 @@ class DraftFold(Fold[Block, tuple[Profile, Draft | None]]):
         with np.errstate(divide="ignore"):
             logs = np.log(norms if self.options.standardize else column_norms(norms[:, None]))
         return 2 * logs - math.log(profile.n)
-
-    def _slack(self, draft: Draft, profile: Profile, q: int) -> Slack | None:
-        n, moments = profile.n, draft.sums.moments.columns(np.append(np.arange(q), -1))
-        noise = 2 * math.log(adjust(moments, q, self.options.intercept).residual_length) - math.log(n)
-        logs = np.append(self._log_variances(profile), noise)
-        live = np.isfinite(logs)
-        if not live[:-1].any():
-            return None
-        first, second = np.exp(draft.levels[:, live] - np.outer([1, 2], logs[live]) - math.log(n))
-        # The share of each variance that lies between blocks, and how much the rest differs among them.
-        between, stray = np.abs(1 - first), np.sqrt(np.maximum(second - 2 * first + 1, 0))
-        rescaled = stray[:-1] if self.options.standardize else np.zeros(1)
-        if rescaled.max() > _MOST_STRAY:
-            return None
-        # At worst, what the blocks' fits took from the residuals beyond chance belongs to a single row.
-        hidden = max(n * between[-1] - draft.fitted + 3 * math.sqrt(2 * draft.fitted), 0)
-        sizes = float(between[:-1].mean())
-        together = float(rescaled.mean() * stray[-1] + between[-1]) + sizes
-        return Slack(together, sizes, float(hidden**2 / n + 6 * between[-1]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from spark_sketch.core.blocks import Array, Block, Both, Fold, State
 from spark_sketch.core.diagnostic import UNSETTLED
-from spark_sketch.core.draft import DraftFold
+from spark_sketch.core.draft import DraftFold, is_draftable
 from spark_sketch.core.errors import InputError, Untestable, counted, listed
 from spark_sketch.core.evaluation import AnotherPass, Evaluation, check_testable, evaluate
 from spark_sketch.core.null_fit import Buckets, Fixed, FixedFold, NullFit
@@ -181,7 +181,8 @@ class Passes:
     def test(self, survey: Survey | None = None) -> tuple[Survey, Evaluation]:
         """Run the test that the options name, in as few passes as they allow."""
         options = self.options
-        if not survey and options.needs_profile and self.table.is_costly and options.calibration != "robust":
+        may_draft = self.table.is_costly and is_draftable(options, self.table.selection.weight is not None)
+        if may_draft and options.needs_profile and not survey:
             survey, drafted = self._drafted()
             if drafted:
                 return survey, drafted
