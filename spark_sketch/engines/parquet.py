@@ -1,146 +1,67 @@
-"""Parquet files that Spark lists and schedules, and that the executors read with Arrow."""
+"""Let Spark list Parquet files, and decide whether Arrow or Spark reads them."""
 
 from __future__ import annotations
 
-import math
 import os
+import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
-from operator import itemgetter
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError, SketchWarning
-from spark_sketch.data.cleaning import RawBlock
-from spark_sketch.data.columns import Column
-from spark_sketch.data.files.local import file_batches
 from spark_sketch.data.selection import Selection
-from spark_sketch.data.sources import BatchSource
 from spark_sketch.engines import parquet_layout as layout
+from spark_sketch.engines.parquet_reading import File, FileTable
 from spark_sketch.engines.spark import SparkSource, named
 from spark_sketch.engines.table import Table
-from spark_sketch.engines.tree import keyed_fold, tree_fold, whole_batches
+from spark_sketch.engines.tree import tree_fold, whole_batches
 
 _FOOTERS_ON_DRIVER = 256
-_TASK_BYTES = 2**27
-_SMALL_TABLE = 2**33
 _PLAIN_PARTITIONS = ("string", "int", "bigint", "double", "date", "void")
 
 
-@dataclass(frozen=True)
-class _File:
-    uri: str
-    row_groups: tuple[tuple[int, int], ...]
-    partition: tuple[Any, ...]
-
-
 class ParquetSource(SparkSource):
-    """The ``files`` of ``frame``, or None when Spark has to read them. ``notes`` then say why."""
+    """The ``files`` of ``frame``, or None when Spark has to read them. ``notes`` then say why.
+
+    The first ``stored`` columns are in the files. Spark also reads whenever one of the ``odd`` ones is used.
+    """
 
     def __init__(
-        self, frame: DataFrame, files: list[_File] | None, stored: int = 0, notes: tuple[str, ...] = ()
+        self,
+        frame: DataFrame,
+        files: list[File] | None,
+        stored: int = 0,
+        odd: frozenset[str] = frozenset(),
+        notes: tuple[str, ...] = (),
     ):
         super().__init__(frame)
-        self.files, self.stored, self.notes = files, stored, notes
+        self.files, self.stored, self.odd, self.notes = files, stored, odd, notes
 
     def filtered(self, condition: str) -> ParquetSource:
         """Filter the list of files if only partition columns matter, and otherwise the rows, on Spark."""
         frame, files = self.frame.where(condition), None
-        if self.files is not None and self.stored < len(self.columns) and _is_rowwise_fixed(condition):
+        stored = [column.name for column in self.columns[: self.stored]]
+        if self.files is not None and self.stored < len(self.columns) and _is_filewise(condition, stored):
             partitions = list(dict.fromkeys(file.partition for file in self.files))
             schema = type(self.frame.schema)(self.frame.schema.fields[self.stored :])
-            try:
-                kept = {
-                    tuple(row)
-                    for row in frame.sparkSession.createDataFrame(partitions, schema)
-                    .where(condition)
-                    .collect()
-                }
-                files = [file for file in self.files if file.partition in kept]
-            except AnalysisException:
-                pass
-        return ParquetSource(frame, files, self.stored, self.notes)
+            with suppress(AnalysisException):
+                rows = frame.sparkSession.createDataFrame(partitions, schema).where(condition).collect()
+                kept = {repr(tuple(row)) for row in rows}  # as text, in which NaN equals NaN
+                files = [file for file in self.files if repr(file.partition) in kept]
+        return ParquetSource(frame, files, self.stored, self.odd, self.notes)
 
     def table(self, selection: Selection) -> Table:
         selection = replace(selection, warnings=(*self.notes, *selection.warnings))
-        # Spark and Arrow differ on time zones, and on the calendar of very old dates.
-        if not self.files or any(column.holds.startswith("timestamp") for column in selection.keys):
+        used = [*selection.keys, *(column for group in selection.groups for column in group.columns)]
+        files = [file for file in self.files or () if file.row_groups]
+        if not files or any(column.name in self.odd for column in used):
             return super().table(selection)
-        units = [(file, index) for file in self.files for index, _ in file.row_groups]
-        if not units:
-            return super().table(selection)
-        size = sum(size for file in self.files for _, size in file.row_groups)
-        # A small table gets Spark's default of one task for each core.
-        tasks = None if size < _SMALL_TABLE else min(len(units), math.ceil(size / _TASK_BYTES))
-        numbers = self.frame.sparkSession.range(0, len(units), 1, tasks)
-        return _FileTable(selection, numbers, _RowGroups(units, self.columns, self.stored, selection))
-
-
-@dataclass
-class _FileTable:
-    """A DataFrame of row group numbers, and what reads them."""
-
-    selection: Selection
-    numbers: DataFrame
-    blocks: _RowGroups
-    is_costly: bool = True
-
-    def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
-        return tree_fold(self.numbers, fold, self.blocks, most=len(self.blocks.units))
-
-    def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
-        return keyed_fold(self.numbers, fold, self.blocks)
-
-
-@dataclass(frozen=True)
-class _RowGroups:
-    """Turns a task's row group numbers into blocks."""
-
-    units: list[tuple[_File, int]]
-    columns: Sequence[Column]
-    stored: int
-    selection: Selection
-
-    def __call__(self, numbers: Iterable[pa.RecordBatch], partition: int) -> Iterator[RawBlock]:
-        own = [self.units[number] for batch in numbers for number in batch.column(0).to_pylist()]
-        return BatchSource(self.columns, lambda positions: self._batches(own, positions)).blocks(
-            self.selection, partition
-        )
-
-    def _batches(self, units: list[tuple[_File, int]], positions: list[int]) -> Iterator[pa.RecordBatch]:
-        names = [self.columns[position].name for position in positions if position < self.stored]
-        constants = [position - self.stored for position in positions if position >= self.stored]
-        # One type for each partition column, even where a file's value is null.
-        types = [pa.array([file.partition[at] for file, _ in self.units]).type for at in constants]
-        for file, run in groupby(units, itemgetter(0)):
-            try:
-                system, path = layout.reach(file.uri)
-                with system.open_input_file(path) as stream:
-                    reader = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-                    for batch in file_batches(reader, names, [index for _, index in run], use_threads=False):
-                        added = [
-                            pa.repeat(pa.scalar(file.partition[at], kind), len(batch))
-                            for at, kind in zip(constants, types, strict=True)
-                        ]
-                        yield (
-                            pa.RecordBatch.from_arrays([*batch.columns, *added], list(map(str, positions)))
-                            if added
-                            else batch
-                        )
-            except (OSError, pa.ArrowException) as error:
-                raise InputError(
-                    f"An executor cannot read {unquote(file.uri)} with Arrow: {str(error).strip()[:200]}. "
-                    "If the file "
-                    "changed, call ss.parquet again; otherwise use spark.read.parquet."
-                ) from None
+        return FileTable(self.frame.sparkSession, files, self.columns, self.stored, selection)
 
 
 def open_parquet(path: str | os.PathLike[str], spark: SparkSession, warn: bool = True) -> ParquetSource:
@@ -149,7 +70,7 @@ def open_parquet(path: str | os.PathLike[str], spark: SparkSession, warn: bool =
     try:
         frame = spark.read.parquet(path)
         _ = frame.schema
-        files = sorted(frame.inputFiles())
+        files = sorted(file for file in frame.inputFiles() if not layout.is_summary(file))
     except Exception as error:  # the class differs between versions and under Connect
         for name, kind in layout.LOGS.items():
             if kind != "stream" and layout.spark_finds_log(f"{path}/{name}", kind, spark):
@@ -184,18 +105,19 @@ def open_parquet(path: str | os.PathLike[str], spark: SparkSession, warn: bool =
     is_plain = all(field.dataType.simpleString() in _PLAIN_PARTITIONS for field in partitions)
     names = [field.name for field in partitions]
     overlaps = any(any(layout.partition_values(file, list(stored))) for file in files[:1])
+    is_plain &= not names or layout.has_plain_folders([footer.uri for footer in footers])
     if tuple(frame.columns[: len(stored)]) != stored or not is_plain or overlaps:
-        return _by_spark(frame, f"The partition columns of {path} need Spark's own rules", warn)
+        return _by_spark(frame, f"The partition folders of {path} need Spark's own rules", warn)
 
     texts = {footer.uri: layout.partition_values(footer.uri, names) for footer in footers}
     typed: dict[Any, Any] = (
         _typed(list(dict.fromkeys(texts.values())), partitions, spark) if names else {(): ()}
     )
     listed = [
-        _File(footer.uri, footer.row_groups, typed[texts[footer.uri]])
+        File(footer.uri, footer.stamp, footer.row_groups, typed[texts[footer.uri]])
         for footer in sorted(footers, key=lambda f: f.uri)
     ]
-    return ParquetSource(frame, listed, len(stored))
+    return ParquetSource(frame, listed, len(stored), frozenset().union(*(footer.odd for footer in footers)))
 
 
 def _typed(
@@ -222,11 +144,14 @@ def _typed(
     return typed
 
 
-def _is_rowwise_fixed(condition: str) -> bool:
-    """Whether the filter gives one answer for all the rows of a file. rand() would not."""
-    return not any(
-        word in condition.lower() for word in ("rand", "uuid", "_id(", "shuffle", "uniform", "input_file")
-    )
+def _is_filewise(condition: str, stored: list[str]) -> bool:
+    """Whether the filter may give one answer for a whole file. rand() or a stored column would not."""
+    text = condition.lower()
+    if any(word in text for word in ("rand", "uuid", "_id(", "shuffle", "uniform", "input_file")):
+        return False
+    # Trying such a filter on the partitions would fail too, but PySpark logs that as an error.
+    words = {quoted or bare for quoted, bare in re.findall(r"'[^']*'|`([^`]*)`|(\w+)", text)}
+    return words.isdisjoint(name.lower() for name in stored)
 
 
 def _merged(path: str, spark: SparkSession) -> DataFrame:

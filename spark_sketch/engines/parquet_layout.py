@@ -5,10 +5,12 @@ from __future__ import annotations
 import glob
 import hashlib
 import posixpath
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -47,33 +49,51 @@ def _remote(scheme: str, host: str) -> tuple[Any, str]:
 
 def find_log(files: list[str], spark: Any) -> tuple[str, str] | None:
     """The kind of log that governs these files, and the directory that holds it."""
+    # A glob can span several tables. Arrow can afford to look above every file, and Spark above a spread.
+    spread = _ancestors(files[:: max(len(files) // 32, 1)] + files[-1:])
+    others = [
+        directory
+        for directory in _ancestors(files)
+        if directory not in spread
+        and (directory.startswith("file:") or "=" not in posixpath.basename(directory))
+    ]
+    for directory, (name, kind) in product(spread, LOGS.items()):
+        found = _arrow_finds_log(f"{directory}/{name}", kind)
+        if found is None and not (directory.startswith("file:") and is_classic(spark)):
+            found = spark_finds_log(glob.escape(unquote(f"{directory}/{name}")), kind, spark)
+        if found:
+            return kind, directory
+
+    def log_in(directory: str) -> tuple[str, str] | None:
+        kinds = [kind for name, kind in LOGS.items() if _arrow_finds_log(f"{directory}/{name}", kind)]
+        return (kinds[0], directory) if kinds else None
+
+    with ThreadPoolExecutor(8) as pool:
+        return next(filter(None, pool.map(log_in, others)), None)
+
+
+def _ancestors(files: list[str]) -> dict[str, None]:
     directories: dict[str, None] = {}
-    # A glob can span several tables, so a spread of the files is followed upward.
-    for file in files[:: max(len(files) // 32, 1)] + files[-1:]:
-        scheme, host, path = urlsplit(file)[:3]
+    for folder in dict.fromkeys(file.rpartition("/")[0] for file in files):
+        scheme, host, path = urlsplit(folder)[:3]
         for _ in range(_ANCESTORS + path.count("=")):
-            path = posixpath.dirname(path)
             directories[f"{scheme}://{host}{path.rstrip('/')}"] = None
-    for directory in directories:
-        for name, kind in LOGS.items():
-            if _has_log(f"{directory}/{name}", kind, spark):
-                return kind, directory
-    return None
+            path = posixpath.dirname(path)
+    return directories
 
 
-def _has_log(uri: str, kind: str, spark: Any) -> bool:
+def _arrow_finds_log(uri: str, kind: str) -> bool | None:
+    """None where Arrow cannot tell."""
     try:
         system, path = reach(uri)
-        if system.get_file_info(posixpath.dirname(path)).type == pyarrow.fs.FileType.NotFound:
-            raise OSError  # such as the disk of a Connect server elsewhere
         if system.get_file_info(path).type != pyarrow.fs.FileType.Directory:
-            return False
+            # Its folder can be missing too, as on the disk of a Connect server elsewhere.
+            is_seen = system.get_file_info(posixpath.dirname(path)).type != pyarrow.fs.FileType.NotFound
+            return False if is_seen else None
         entries = system.get_file_info(pyarrow.fs.FileSelector(path)) if kind == "iceberg" else []
         return kind != "iceberg" or any(".metadata.json" in entry.base_name for entry in entries)
     except OSError:
-        if uri.startswith("file:") and is_classic(spark):
-            return False
-    return spark_finds_log(glob.escape(unquote(uri)), kind, spark)
+        return None
 
 
 def spark_finds_log(path: str, kind: str, spark: Any) -> bool:
@@ -87,12 +107,35 @@ def spark_finds_log(path: str, kind: str, spark: Any) -> bool:
 
 @dataclass(frozen=True)
 class Footer:
-    """A file's column names, a digest of their types, and the bytes of each row group that has rows."""
+    """A file's column names, a digest of their types, and the bytes of each row group that has rows.
+
+    ``odd`` names the columns to which Spark and Arrow may give different values.
+    """
 
     uri: str
+    stamp: tuple[int, ...]
     names: tuple[str, ...]
     digest: str
+    odd: frozenset[str]
     row_groups: tuple[tuple[int, int], ...]
+
+
+def is_summary(uri: str) -> bool:
+    """Whether a file only repeats other files' footers. Spark lists those, but reads no rows from them."""
+    return posixpath.basename(uri).startswith(("_metadata", "_common_metadata"))
+
+
+def stamp_of(stream: Any, metadata: Any) -> tuple[int, ...]:
+    """What shows that a file has been rewritten with other rows or columns."""
+    return stream.size(), metadata.serialized_size, metadata.num_rows, metadata.num_row_groups
+
+
+def _is_odd(dtype: pa.DataType, has_old_calendar: bool) -> bool:
+    while hasattr(dtype, "value_type"):
+        dtype = dtype.value_type
+    if pa.types.is_date(dtype):
+        return has_old_calendar
+    return pa.types.is_temporal(dtype) or pa.types.is_uint64(dtype) or "binary" in str(dtype)
 
 
 def read_footers(uris: Iterable[str]) -> list[Footer] | str:
@@ -104,13 +147,16 @@ def read_footers(uris: Iterable[str]) -> list[Footer] | str:
             if not file.size():
                 return None
             metadata = pq.read_metadata(file)
+            stamp = stamp_of(file, metadata)
         schema = metadata.schema.to_arrow_schema()
         digest = hashlib.sha256(
             repr([(field.name, str(field.type)) for field in schema]).encode()
         ).hexdigest()
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
         sizes = tuple((index, group.total_byte_size) for index, group in enumerate(groups) if group.num_rows)
-        return Footer(uri, shared.setdefault(digest, tuple(schema.names)), digest, sizes)
+        has_old_calendar = b"org.apache.spark.legacyDateTime" in (metadata.metadata or {})
+        odd = frozenset(field.name for field in schema if _is_odd(field.type, has_old_calendar))
+        return Footer(uri, stamp, shared.setdefault(digest, tuple(schema.names)), digest, odd, sizes)
 
     shared: dict[str, tuple[str, ...]] = {}
     try:
@@ -133,9 +179,25 @@ class FooterFold(Fold[pa.RecordBatch, Any]):
         return a if isinstance(a, str) else b if isinstance(b, str) else a + b
 
 
+def _folders(uri: str) -> list[tuple[str, str]]:
+    """The name and value of each partition folder above a file, still escaped."""
+    pairs = (part.partition("=") for part in unquote(urlsplit(uri).path).split("/")[:-1])
+    return [(name, value) for name, equals, value in pairs if equals]
+
+
+def has_plain_folders(uris: list[str]) -> bool:
+    """Whether all files lie under the same partition columns, with no escaped byte beyond ASCII.
+
+    Spark skips a file that lies beside the partition folders, and decodes such bytes one at a time.
+    """
+    folders = [_folders(uri) for uri in {uri.rpartition("/")[0] + "/" for uri in uris}]
+    layouts = {tuple(name.lower() for name, _ in own) for own in folders}
+    texts = (name + value for own in folders for name, value in own)
+    return len(layouts) <= 1 and not any(re.search("%[89a-fA-F][0-9a-fA-F]", text) for text in texts)
+
+
 def partition_values(uri: str, names: list[str]) -> tuple[str | None, ...]:
     """A file's Hive partition values, as text."""
-    pairs = (part.partition("=") for part in unquote(urlsplit(uri).path).split("/")[:-1])
-    found: Callable[[str], str | None] = {unquote(name).lower(): value for name, _, value in pairs if _}.get
-    values = (found(name.lower()) for name in names)
+    found = {unquote(name).lower(): value for name, value in _folders(uri)}
+    values = (found.get(name.lower()) for name in names)
     return tuple(None if value in (None, _NULL_PARTITION) else unquote(str(value)) for value in values)

@@ -4,6 +4,8 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import spark_sketch as ss
@@ -117,3 +119,74 @@ def test_differing_schemas_and_unreachable_storage_go_to_spark(classic, tmp_path
     monkeypatch.setattr(parquet_layout, "_ARROW_SCHEMES", ())
     with pytest.warns(ss.SketchWarning, match="Arrow cannot read"):
         assert ss.sketched_f_test(ss.parquet(tmp_path / "1.parquet", classic), "y", **ONE_PASS).n == 80
+
+
+def assert_as_sparks_reader(spark, path, n, where="true"):
+    ours, sparks = ss.parquet(path, spark).where(where), spark.read.parquet(str(path)).where(where)
+    result = ss.sketched_f_test(ours, "y", "x*", **ONE_PASS)
+    assert_same(result, ss.sketched_f_test(sparks, "y", "x*", **ONE_PASS))
+    assert n in (None, result.n)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("files", "where", "n", "by_spark"),
+    [
+        (["stray", "g=1/0", "g=2/0"], "true", 240, True),
+        (["g=Z%C3%BCrich/0", "g=Bern/0"], "g <> 'Zürich'", None, True),
+        (["g=1.5/0", "g=NaN/0", "g=2.5/0"], "g > 2", 240, False),
+    ],
+    ids=["a file beside the folders", "escaped UTF-8", "NaN"],
+)
+def test_odd_partitions_follow_sparks_rules(classic, tmp_path, files, where, n, by_spark):
+    for seed, name in enumerate(files):
+        write(tmp_path / f"{name}.parquet", table(seed=seed))
+    result = assert_as_sparks_reader(classic, tmp_path, n, where)
+    assert any("Spark's own reader" in warning for warning in result.warnings) == by_spark
+
+
+def test_a_summary_file_and_differing_nullability(classic, tmp_path):
+    rows, footers = pa.Table.from_pandas(FRAME.assign(g=np.arange(120) % 2), preserve_index=False), []
+    pq.write_table(rows, tmp_path / "0.parquet", metadata_collector=footers)
+    footers[0].set_file_path("0.parquet")
+    pq.write_metadata(rows.schema, tmp_path / "_metadata", metadata_collector=footers)
+    strict = rows.cast(pa.schema([field.with_nullable(False) for field in rows.schema]))
+    for name, own in (("1", strict), ("2", rows), ("3", strict)):
+        pq.write_table(own, tmp_path / f"{name}.parquet")
+    found = ss.scan(ss.parquet(tmp_path, classic), "y", "x*", by="g", **ONE_PASS).toPandas()
+    assert found.n.tolist() == [240, 240]
+
+
+@pytest.mark.parametrize("dtype", [pa.duration("s"), pa.uint64()], ids=str)
+def test_types_that_spark_reads_its_own_way(classic, tmp_path, dtype):
+    rows = pa.Table.from_pandas(FRAME, preserve_index=False)
+    pq.write_table(rows.append_column("g", pa.array(np.arange(120) % 2).cast(dtype)), tmp_path / "0.parquet")
+    found = ss.scan(ss.parquet(tmp_path, classic), "y", "x*", by="g", **ONE_PASS).toPandas()
+    assert (found.g.tolist(), found.n.tolist()) == ([0, 1], [60, 60])
+
+
+def test_one_table_with_a_log_among_many_is_found(classic, tmp_path):
+    for index in range(70):
+        write(tmp_path / f"t{index:02}" / "0.parquet", FRAME[:2])
+    files = sorted(path.as_uri() for path in tmp_path.glob("*/*"))
+    assert parquet_layout.find_log(files, classic) is None
+    (tmp_path / "t01" / "_delta_log").mkdir()
+    assert parquet_layout.find_log(files, classic) == ("delta", (tmp_path / "t01").as_uri())
+
+
+def test_a_rewritten_or_damaged_file_is_refused(classic, tmp_path, cli):
+    path = tmp_path / "0.parquet"
+    write(path, FRAME[:50])
+    data = ss.parquet(tmp_path, classic)
+    rows = pa.Table.from_pandas(FRAME, preserve_index=False)
+    pq.write_table(rows, path, compression="none", use_dictionary=False, write_page_checksum=True)
+    with pytest.raises(ss.InputError, match=r"no longer the file.*call ss\.parquet again"):
+        ss.sketched_f_test(data, "y", **ONE_PASS)
+
+    stored = bytearray(path.read_bytes())
+    stored[stored.index(FRAME.x0[20:22].to_numpy().tobytes()) + 7] ^= 0x80
+    path.write_bytes(stored)
+    with pytest.raises(ss.InputError, match="checksum"):
+        ss.sketched_f_test(ss.parquet(tmp_path, classic), "y", **ONE_PASS)
+    status, _, errors = cli("test", path, "--label", "y")
+    assert (status, "checksum" in errors) == (2, True)

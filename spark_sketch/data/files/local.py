@@ -23,7 +23,7 @@ def read_parquet(request: FileRequest) -> Loaded:
     import pyarrow.parquet as pq
 
     with _unreadable(request.path):
-        file = pq.ParquetFile(request.path)
+        file = pq.ParquetFile(request.path, page_checksum_verification=True)
         columns = describe_all(file.schema_arrow)
 
     def batches(positions: list[int]) -> Iterator[pa.RecordBatch]:
