@@ -11,14 +11,13 @@ from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column
-from spark_sketch.data.files.local import file_batches
+from spark_sketch.data.files.local import file_batches, parquet_file
 from spark_sketch.data.selection import Selection
 from spark_sketch.data.sources import BatchSource
 from spark_sketch.engines.parquet_layout import reach, stamp_of
@@ -104,9 +103,7 @@ def _read(file: File, names: list[str], row_groups: list[int]) -> Iterator[pa.Re
     try:
         system, path = reach(file.uri)
         with system.open_input_file(path) as stream:
-            reader = pq.ParquetFile(
-                stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
-            )
+            reader = parquet_file(stream, buffer_size=2**20, pre_buffer=False)
             if stamp_of(stream, reader.metadata) != file.stamp:
                 raise OSError("it is no longer the file that was listed")
             yield from file_batches(reader, names, row_groups, use_threads=False)

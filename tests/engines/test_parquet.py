@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_sketch as ss
+from spark_sketch.data.files.local import VERIFIES_CHECKSUMS
 from tests.support import assert_same, features_of, packed, table
 
 pytest.importorskip("pyspark")
@@ -174,15 +175,18 @@ def test_one_table_with_a_log_among_many_is_found(classic, tmp_path):
     assert parquet_layout.find_log(files, classic) == ("delta", (tmp_path / "t01").as_uri())
 
 
-def test_a_rewritten_or_damaged_file_is_refused(classic, tmp_path, cli):
-    path = tmp_path / "0.parquet"
-    write(path, FRAME[:50])
+def test_a_rewritten_file_is_refused(classic, tmp_path):
+    write(tmp_path / "0.parquet", FRAME[:50])
     data = ss.parquet(tmp_path, classic)
-    rows = pa.Table.from_pandas(FRAME, preserve_index=False)
-    pq.write_table(rows, path, compression="none", use_dictionary=False, write_page_checksum=True)
+    write(tmp_path / "0.parquet")
     with pytest.raises(ss.InputError, match=r"no longer the file.*call ss\.parquet again"):
         ss.sketched_f_test(data, "y", **ONE_PASS)
 
+
+@pytest.mark.skipif(not VERIFIES_CHECKSUMS, reason="PyArrow 14 has no page checksums")
+def test_a_damaged_file_is_refused(classic, tmp_path, cli):
+    path, rows = tmp_path / "0.parquet", pa.Table.from_pandas(FRAME, preserve_index=False)
+    pq.write_table(rows, path, compression="none", use_dictionary=False, write_page_checksum=True)
     stored = bytearray(path.read_bytes())
     stored[stored.index(FRAME.x0[20:22].to_numpy().tobytes()) + 7] ^= 0x80
     path.write_bytes(stored)

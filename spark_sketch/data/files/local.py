@@ -17,13 +17,22 @@ from spark_sketch.data.files.request import FileRequest, Loaded
 from spark_sketch.data.files.spreadsheet import read_spreadsheet
 from spark_sketch.data.sources import BatchSource
 
+VERIFIES_CHECKSUMS = int(pa.__version__.partition(".")[0]) >= 15
+
+
+def parquet_file(source: Any, **options: Any) -> Any:
+    """A Parquet reader that verifies the pages' checksums, where PyArrow can."""
+    import pyarrow.parquet as pq
+
+    if VERIFIES_CHECKSUMS:
+        options["page_checksum_verification"] = True
+    return pq.ParquetFile(source, **options)
+
 
 def read_parquet(request: FileRequest) -> Loaded:
     """Open a Parquet file, to be read in batches and only in the columns needed."""
-    import pyarrow.parquet as pq
-
     with _unreadable(request.path):
-        file = pq.ParquetFile(request.path, page_checksum_verification=True)
+        file = parquet_file(request.path)
         columns = describe_all(file.schema_arrow)
 
     def batches(positions: list[int]) -> Iterator[pa.RecordBatch]:
