@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import warnings
-from dataclasses import replace
+from copy import copy
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -133,7 +133,8 @@ def narrow():
 
     for route, data in (("DataFrame", spark().read.parquet(path)), ("ss.parquet", ss.parquet(path, spark()))):
         table = open_table(data, Roles("label"))
-        trying, plain = Passes(table, Options()), Passes(replace(table, is_costly=False), Options())
+        trying, plain = Passes(table, Options()), Passes(copy(table), Options())
+        plain.table.is_costly = False
         times = medians({"twice": plain.test, "once": trying.test, "in vain": partial(in_vain, trying)})
         show(f"1,000,000 x 200, {route}, defaults: two plain passes", times["twice"])
         show("    second pass skipped", times["once"], times["twice"])
