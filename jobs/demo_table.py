@@ -4,9 +4,12 @@ python jobs/demo_table.py build/demo/customers
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 CUSTOMERS, EVENTS, HABITS = 20_000, 400, 5
 
@@ -29,10 +32,18 @@ def customers() -> pd.DataFrame:
     return pd.concat([pd.DataFrame(facts), events], axis=1)
 
 
+def write(table: pd.DataFrame, folder: Path) -> None:
+    """One file for each country. Arrow's own partitioning writer can abort a process that exits after it."""
+    for country, rows in table.groupby("country"):
+        path = folder / f"country={country}" / "customers.parquet"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.Table.from_pandas(rows.drop(columns="country"), preserve_index=False), str(path))
+        for other in set(path.parent.glob("*.parquet")) - {path}:  # they would double the rows
+            other.unlink()
+
+
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    customers().to_parquet(
-        sys.argv[1], partition_cols=["country"], index=False, existing_data_behavior="delete_matching"
-    )
+    write(customers(), Path(sys.argv[1]))
     print(f"Wrote {CUSTOMERS:,} customers with {EVENTS} event counts to {sys.argv[1]}")
