@@ -62,9 +62,11 @@ def added(ids: tuple[Array, Array], tables: tuple[Array, Array]) -> Array:
     if np.array_equal(*ids):
         return tables[0] + tables[1]
     used = np.union1d(*ids)
-    total = np.zeros((len(used), *tables[0].shape[1:]))
-    for part, table in zip(ids, tables, strict=True):
-        total[np.searchsorted(used, part)] += table
+    short, long = (0, 1) if len(ids[0]) <= len(ids[1]) else (1, 0)
+    # A gather and an addition in place, since these tables can be larger than the block that made them.
+    total = tables[short].take(np.searchsorted(ids[short], used), axis=0, mode="clip")
+    total[~np.isin(used, ids[short])] = 0
+    total[slice(None) if len(ids[long]) == len(used) else np.searchsorted(used, ids[long])] += tables[long]
     return total
 
 

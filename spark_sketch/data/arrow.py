@@ -26,6 +26,7 @@ VECTOR_TYPE = pa.struct(
     ]
 )
 VECTOR_FIELDS = [field.name for field in VECTOR_TYPE]
+_MANY_COLUMNS = 16
 
 
 def describe(name: str, position: int, dtype: pa.DataType) -> Column:
@@ -57,15 +58,34 @@ def raw_blocks(
 ) -> Iterator[RawBlock]:
     """Make a block of each batch. ``sources`` gives the batch's columns for each group, then each key."""
     groups, place = selection.groups, partition << 40
+    schema, at_once = None, []
     for batch in batches:
-        columns = batch.columns
+        if schema is None or not batch.schema.equals(schema):
+            schema = batch.schema
+            at_once = [_converts_at_once(schema, source) for source in sources]
         pieces = [
-            to_piece(group, [columns[at] for at in source])
-            for group, source in zip(groups, sources, strict=False)
+            Piece(_tensor(batch, source))
+            if is_plain
+            else to_piece(group, [batch.column(at) for at in source])
+            for group, source, is_plain in zip(groups, sources, at_once, strict=False)
         ]
-        keys = [columns[source[0]] for source in sources[len(groups) :]]
+        keys = [batch.column(source[0]) for source in sources[len(groups) :]]
         yield RawBlock(pieces, keys, np.arange(place, place + len(batch), dtype=np.uint64))
         place += len(batch)
+
+
+def _converts_at_once(schema: pa.Schema, source: Sequence[int]) -> bool:
+    """Whether these are many columns that Arrow can make a matrix of, as it can from version 16 on."""
+    if len(source) < _MANY_COLUMNS or not hasattr(pa.RecordBatch, "to_tensor"):
+        return False
+    types = {schema.field(at).type for at in source}
+    return all(pa.types.is_integer(dtype) or dtype in (pa.float32(), pa.float64()) for dtype in types)
+
+
+def _tensor(batch: pa.RecordBatch, source: Sequence[int]) -> Array:
+    # One more column, of doubles, keeps Arrow from choosing a narrower type for them all.
+    columns = batch.select(source).append_column("", pa.array(np.zeros(len(batch))))
+    return np.asarray(columns.to_tensor(null_to_nan=True, row_major=False))[:, :-1]
 
 
 def to_piece(group: Group, arrays: Sequence[pa.Array]) -> Piece:

@@ -28,13 +28,23 @@ def least_row_bytes(selection: Selection) -> int:
     return 8 * sum(group.width or 0 for group in selection.groups if group.kind in (Kind.NUMBER, Kind.TEXT))
 
 
+def even_rows(rows: int, step: int) -> int:
+    """The nearest step that gives even blocks, since a few rows left over cost as many calls as a block."""
+    return max(-(-rows // max(round(rows / step), 1)), 1)
+
+
 def sliced(batches: Iterable[pa.RecordBatch], selection: Selection) -> Iterator[pa.RecordBatch]:
     """Cut large batches, with no copy."""
-    for batch in batches:
-        step = int(block_rows(max(batch.nbytes / max(batch.num_rows, 1), least_row_bytes(selection))))
-        # Even blocks, because a remainder of a few rows costs as many calls as a full one.
-        step = max(-(-batch.num_rows // max(round(batch.num_rows / step), 1)), 1)
-        yield from (batch.slice(start, step) for start in range(0, batch.num_rows, step))
+    least = least_row_bytes(selection)
+    has_lists = any(group.kind in (Kind.ARRAY, Kind.VECTOR) for group in selection.groups)
+    for batch in filter(len, batches):
+        # Measuring a batch visits every column.
+        row_bytes = max(batch.nbytes / len(batch), least) if has_lists else least
+        step = even_rows(len(batch), int(block_rows(row_bytes)))
+        if step >= len(batch):
+            yield batch
+        else:
+            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
 
 
 def regrouped(batches: Iterable[pa.RecordBatch], selection: Selection) -> Iterator[pa.RecordBatch]:
@@ -65,7 +75,10 @@ def _list_bytes(batch: pa.RecordBatch) -> Array:
 
 
 def _joined(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
-    if len(batches) == 1:
-        return batches[0]
+    return batches[0] if len(batches) == 1 else copied(batches)
+
+
+def copied(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    """The rows of some batches, in memory of their own."""
     columns = [pa.concat_arrays(parts) for parts in zip(*(batch.columns for batch in batches), strict=True)]
     return pa.RecordBatch.from_arrays(columns, schema=batches[0].schema)

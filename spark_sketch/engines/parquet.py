@@ -16,6 +16,7 @@ from pyspark.sql import DataFrame, SparkSession
 from spark_sketch.core.errors import InputError, SketchWarning
 from spark_sketch.data.selection import Selection
 from spark_sketch.engines import parquet_layout as layout
+from spark_sketch.engines.parquet_logs import LOGS, find_log, spark_finds_log
 from spark_sketch.engines.parquet_reading import File, FileTable
 from spark_sketch.engines.spark import SparkSource, named
 from spark_sketch.engines.table import Table
@@ -72,15 +73,15 @@ def open_parquet(path: str | os.PathLike[str], spark: SparkSession, warn: bool =
         _ = frame.schema
         files = sorted(file for file in frame.inputFiles() if not layout.is_summary(file))
     except Exception as error:  # the class differs between versions and under Connect
-        for name, kind in layout.LOGS.items():
-            if kind != "stream" and layout.spark_finds_log(f"{path}/{name}", kind, spark):
+        for name, kind in LOGS.items():
+            if kind != "stream" and spark_finds_log(f"{path}/{name}", kind, spark):
                 return _by_log(kind, path, spark, warn)
         reason = next(
             (line for line in str(error).splitlines() if "[" in line or "Parquet" in line), str(error)
         )
         raise InputError(f"Spark cannot read {path} as Parquet: {reason.strip()[:300]}") from error
 
-    if log := layout.find_log(files, spark):
+    if log := find_log(files, spark):
         kind, directory = log
         root = unquote(urlsplit(directory).path)
         given = (urlsplit(path).path if "://" in path or path.startswith("file:") else path).rstrip("/")

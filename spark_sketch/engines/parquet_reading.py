@@ -17,11 +17,12 @@ from spark_sketch.core.blocks import Fold, KeyedFold, Outcome, State
 from spark_sketch.core.errors import InputError
 from spark_sketch.data.cleaning import RawBlock
 from spark_sketch.data.columns import Column
-from spark_sketch.data.files.local import file_batches, parquet_file
+from spark_sketch.data.files.parquet import file_batches, parquet_file
 from spark_sketch.data.selection import Selection
 from spark_sketch.data.sources import BatchSource
 from spark_sketch.engines.parquet_layout import reach, stamp_of
-from spark_sketch.engines.tree import keyed_fold, tree_fold
+from spark_sketch.engines.tree import Branching, keyed_fold, tree_fold
+from spark_sketch.engines.worker import BRANCHES
 
 _TASK_BYTES = 2**27
 _SMALL_TABLE = 2**33
@@ -57,10 +58,11 @@ class FileTable:
         self.selection = selection
         self._numbers = spark.range(0, len(units), 1, tasks)
         self._blocks = _RowGroups(units, columns, stored, selection)
+        self._branching = Branching(len(units) > BRANCHES)
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
-        return tree_fold(self._numbers, fold, self._blocks, most=len(self._blocks.units))
+        return tree_fold(self._numbers, fold, self._blocks, self._branching)
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
@@ -103,7 +105,9 @@ def _read(file: File, names: list[str], row_groups: list[int]) -> Iterator[pa.Re
     try:
         system, path = reach(file.uri)
         with system.open_input_file(path) as stream:
-            reader = parquet_file(stream, buffer_size=2**20, pre_buffer=False)
+            # Each open column has a buffer of its own.
+            buffer_size = min(max(2**26 // max(len(names), 1), 2**14), 2**20)
+            reader = parquet_file(stream, buffer_size=buffer_size, pre_buffer=False)
             if stamp_of(stream, reader.metadata) != file.stamp:
                 raise OSError("it is no longer the file that was listed")
             yield from file_batches(reader, names, row_groups, use_threads=False)

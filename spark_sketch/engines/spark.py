@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import chain, count
 from typing import Any
@@ -22,7 +22,7 @@ from spark_sketch.data.columns import Column, Group, Kind
 from spark_sketch.data.selection import Selection
 from spark_sketch.engines.batching import small_batches
 from spark_sketch.engines.table import Table
-from spark_sketch.engines.tree import Items, keyed_fold, tree_fold
+from spark_sketch.engines.tree import Branching, Items, keyed_fold, tree_fold
 
 _NUMBERS = (types.NumericType, types.BooleanType, types.NullType)
 
@@ -45,14 +45,13 @@ class SparkSource:
 
     def table(self, selection: Selection) -> Table:
         """Pack each group into as few columns as it takes, in a single projection."""
-        types_of = [field.dataType for field in self.frame.schema.fields]
-        keys = [F.col(f"c{column.position}") for column in selection.keys]
-        packed = [*(_packed(group, types_of) for group in selection.groups), *([key] for key in keys)]
+        frame = self.frame if _are_plain(self.frame.columns) else by_position(self.frame)
+        fields = frame.schema.fields
+        keys = [named(fields[column.position].name) for column in selection.keys]
+        packed = [*(_packed(group, fields) for group in selection.groups), *([key] for key in keys)]
         numbers = count()
         sources = [[next(numbers) for _ in own] for own in packed]
-        frame = by_position(self.frame).select(
-            [each.alias(f"g{index}") for index, each in enumerate(chain(*packed))]
-        )
+        frame = frame.select([each.alias(f"g{index}") for index, each in enumerate(chain(*packed))])
         return SparkTable(selection, frame, partial(_blocks, selection, sources))
 
     def frame_of(self, table: pa.Table, by: Sequence[Column]) -> DataFrame:
@@ -61,7 +60,7 @@ class SparkSource:
         return from_arrow(self.frame.sparkSession, table, [fields[column.position].dataType for column in by])
 
 
-@dataclass
+@dataclasses.dataclass
 class SparkTable:
     """A DataFrame of rows, and the function that turns a partition's batches into blocks."""
 
@@ -69,11 +68,12 @@ class SparkTable:
     frame: DataFrame
     blocks: Items
     is_costly: bool = True
+    branching: Branching = dataclasses.field(default_factory=Branching)
 
     def fold(self, fold: Fold[RawBlock, State], grouped: bool = False) -> State | None:
         """Run one pass. None when there are no rows."""
         with small_batches(self.frame):
-            return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks)
+            return tree_fold(self._grouped() if grouped else self.frame, fold, self.blocks, self.branching)
 
     def fold_by_key(self, fold: KeyedFold[RawBlock, Any, Outcome]) -> Outcome | None:
         """Run one pass that keeps a state for each key. None when there are no rows."""
@@ -105,8 +105,14 @@ def from_arrow(spark: SparkSession, table: pa.Table, leading: Sequence[types.Dat
     return spark.createDataFrame(rows, schema).toDF(*table.column_names)
 
 
+def _are_plain(names: list[str]) -> bool:
+    """Whether Spark can mistake none of these names. Renaming costs a round trip to the JVM for each."""
+    is_distinct = len({name.lower() for name in names}) == len(names)
+    return is_distinct and all(name.isascii() and name.isidentifier() for name in names)
+
+
 def by_position(frame: DataFrame) -> DataFrame:
-    """Rename the columns c0, c1, ..., so that no user's name ever reaches Spark's parser."""
+    """Rename the columns c0, c1, ..., so that no odd name reaches Spark's parser."""
     return frame.toDF(*(f"c{position}" for position in range(len(frame.columns))))
 
 
@@ -137,17 +143,22 @@ def _describe(field: types.StructField, position: int) -> Column:
     return Column(field.name, position, Kind.OTHER, dtype.simpleString()[:60])
 
 
-def _packed(group: Group, types_of: Sequence[types.DataType]) -> list[Expression]:
+def _packed(group: Group, fields: Sequence[types.StructField]) -> list[Expression]:
     """A group's columns for the journey: Arrow moves one array column much faster than many scalar ones."""
-    names = [f"c{column.position}" for column in group.columns]
+    own = [fields[column.position] for column in group.columns]
     if group.kind is Kind.VECTOR:
         # vector_to_array would densify.
-        is_struct = isinstance(types_of[group.columns[0].position], types.StructType)
-        vector = F.col(names[0]) if is_struct else F.unwrap_udt(F.col(names[0]))
+        vector = named(own[0].name)
+        vector = vector if isinstance(own[0].dataType, types.StructType) else F.unwrap_udt(vector)
         return [vector[field] for field in VECTOR_FIELDS]  # apart, they save the JVM a copy
     if group.kind is Kind.ARRAY:
-        return [F.col(names[0]).cast("array<double>")]
+        return [named(own[0].name).cast("array<double>")]
     # One SQL string, because each Column object costs a round trip to the JVM.
     as_text = group.kind is Kind.TEXT or group.columns[0].spelling is not None
-    values = ", ".join(name if as_text else f"CAST({name} AS DOUBLE)" for name in names)
-    return [F.expr(values if len(names) == 1 else f"array({values})")]
+    values = ", ".join(
+        f"`{field.name}`"
+        if as_text or isinstance(field.dataType, types.DoubleType)
+        else f"CAST(`{field.name}` AS DOUBLE)"
+        for field in own
+    )
+    return [F.expr(values if len(own) == 1 else f"array({values})")]

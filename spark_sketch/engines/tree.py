@@ -12,6 +12,7 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -37,23 +38,30 @@ def whole_batches(batches: Iterable[pa.RecordBatch], _: int) -> Iterator[pa.Reco
     return (batch for batch in batches if batch.num_rows)
 
 
-def tree_fold(
-    frame: DataFrame, fold: Fold[Any, State], items: Items, most: int | None = None
-) -> State | None:
-    """Fold the items of every partition of ``frame``. None when there are no rows.
+@dataclass
+class Branching:
+    """Whether a table has so many partitions with rows that they merge in branches. Each pass finds out."""
 
-    ``most`` bounds the number of partitions that have rows, where that is known. Few need no branches.
-    """
+    is_needed: bool = True
+
+
+def tree_fold(
+    frame: DataFrame, fold: Fold[Any, State], items: Items, branching: Branching | None = None
+) -> State | None:
+    """Fold the items of every partition of ``frame``. None when there are no rows."""
+    branching = branching or Branching()
     with _shipped(frame, fold, items) as step:
         states = step(frame, "fold_partition")
-        return _root(states if most and most <= worker.BRANCHES else _branches(states, step), step)
+        state, arrived = _root(_branches(states, step) if branching.is_needed else states, step)
+    branching.is_needed = arrived >= worker.BRANCHES
+    return state
 
 
 def keyed_fold(frame: DataFrame, fold: KeyedFold[Any, Any, Outcome], items: Items) -> Outcome | None:
     """Bring each key's states to one task, finish it there, and gather the outcomes."""
     with _shipped(frame, fold, items) as step:
         outcomes = step(_by_key(step(frame, "split_partition")), "finish_keys")
-        return _root(_branches(outcomes, step), step)
+        return _root(_branches(outcomes, step), step)[0]
 
 
 def _by_key(states: DataFrame) -> DataFrame:
@@ -65,9 +73,10 @@ def _branches(states: DataFrame, step: Step) -> DataFrame:
     return step(_by_key(states), "merge_branches")
 
 
-def _root(states: DataFrame, step: Step) -> Any:
+def _root(states: DataFrame, step: Step) -> tuple[Any, int]:
+    """The merged state, and how many states the root received."""
     rows = step(states.repartition(1).sortWithinPartitions("source", "part"), "merge_root").collect()
-    return worker.decode([row.asDict() for row in rows]) if rows else None
+    return (worker.decode([row.asDict() for row in rows]), rows[0].source) if rows else (None, 0)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import groupby, islice
+from itertools import count, groupby, islice
 from operator import itemgetter
 from typing import Any
 
@@ -62,13 +62,15 @@ def merge_branches(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> 
 
 
 def merge_root(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
-    """Merge all that arrives into the state that goes to the driver."""
+    """Merge all that arrives into the state that goes to the driver. Its source is how many there were."""
     fold = getattr(job[0], "gather", job[0])
 
     def merged() -> Iterator[tuple[str, int, Any]]:
-        state = fold.combine(state for _, states in _decoded(batches) for state in states)
+        arrived = count()
+        states = (state for _, own in _decoded(batches) for state in own)
+        state = fold.combine(state for state, _ in zip(states, arrived, strict=False))
         if state is not None:
-            yield "", 0, fold.seal(state)
+            yield "", next(arrived), fold.seal(state)
 
     return _encoded(merged(), source)
 

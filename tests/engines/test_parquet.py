@@ -9,11 +9,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_sketch as ss
-from spark_sketch.data.files.local import VERIFIES_CHECKSUMS
+from spark_sketch.data.files.parquet import VERIFIES_CHECKSUMS
 from tests.support import assert_same, features_of, packed, table
 
 pytest.importorskip("pyspark")
-from spark_sketch.engines import parquet, parquet_layout
+from spark_sketch.engines import parquet, parquet_layout, parquet_logs
 
 FRAME = table()
 ONE_PASS = {"standardize": False, "missing": "drop"}
@@ -86,7 +86,7 @@ def test_tables_with_a_log_are_never_read_as_plain_files(classic, tmp_path, monk
     (tmp_path / log).write_text("{}")
     if not by_arrow:
         monkeypatch.setattr(parquet_layout, "_ARROW_SCHEMES", ())
-        monkeypatch.setattr(parquet_layout, "is_classic", lambda _: False)
+        monkeypatch.setattr(parquet_logs, "is_classic", lambda _: False)
     for path in (tmp_path, tmp_path / "day=1", tmp_path / "day=*" / "*.parquet"):
         with pytest.raises(ss.InputError, match=r"(?i)(delta|hudi|iceberg) table"):
             ss.parquet(path, classic)
@@ -166,13 +166,41 @@ def test_types_that_spark_reads_its_own_way(classic, tmp_path, dtype):
     assert (found.g.tolist(), found.n.tolist()) == ([0, 1], [60, 60])
 
 
+@pytest.mark.parametrize(
+    "key",
+    ["CAST(CAST(id % 2 AS STRING) AS BINARY)", "date_add(DATE '1500-01-01', CAST(id % 2 AS INT))"],
+    ids=["binary", "old dates"],
+)
+def test_keys_that_spark_wrote_its_own_way(classic, tmp_path, key):
+    path = str(tmp_path / "t")
+    rows = classic.range(60).selectExpr("sin(id * id) AS y", "cos(id) AS x", f"{key} AS g")
+    rebase = "spark.sql.parquet.datetimeRebaseModeInWrite"
+    classic.conf.set(rebase, "LEGACY")
+    try:
+        rows.write.parquet(path)
+    finally:
+        classic.conf.unset(rebase)
+    found = ss.scan(ss.parquet(path, classic), "y", "x", by="g", **ONE_PASS)
+    assert found.exceptAll(ss.scan(classic.read.parquet(path), "y", "x", by="g", **ONE_PASS)).isEmpty()
+    assert found.join(rows, "g").count() == 60
+
+
+def test_many_columns(classic, tmp_path):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(300, 71)), columns=["y", *(f"x{j}" for j in range(70))])
+    rows = rows.mask(rng.random(rows.shape) < 0.002).assign(x3=rng.integers(9, size=300))
+    for shop in (0, 1):
+        write(tmp_path / f"xshop={shop}" / "0.parquet", rows[shop::2])
+    assert assert_as_sparks_reader(classic, tmp_path, len(rows.dropna())).p == 71
+
+
 def test_one_table_with_a_log_among_many_is_found(classic, tmp_path):
     for index in range(70):
         write(tmp_path / f"t{index:02}" / "0.parquet", FRAME[:2])
     files = sorted(path.as_uri() for path in tmp_path.glob("*/*"))
-    assert parquet_layout.find_log(files, classic) is None
+    assert parquet_logs.find_log(files, classic) is None
     (tmp_path / "t01" / "_delta_log").mkdir()
-    assert parquet_layout.find_log(files, classic) == ("delta", (tmp_path / "t01").as_uri())
+    assert parquet_logs.find_log(files, classic) == ("delta", (tmp_path / "t01").as_uri())
 
 
 def test_a_rewritten_file_is_refused(classic, tmp_path):

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import spark_sketch as ss
-from spark_sketch.engines.table import on_pass
+from spark_sketch.core.options import Options
+from spark_sketch.data.selection import Roles
+from spark_sketch.engines.passes import Passes
+from spark_sketch.engines.table import on_pass, open_table
 from tests.support import assert_same, features_of, public_table, table, to_spark
 
 ONE_PASS = {"standardize": False, "missing": "error"}
@@ -63,6 +66,17 @@ def test_a_million_sparse_slots_stay_sparse(spark):
     assert_same(result, ss.sketched_f_test(X, y, k=16))
 
 
+def test_plain_names_that_spark_or_the_library_also_use(spark):
+    frame = table(p=6).filter(regex="^[xyw]")
+    frame.columns = ["g1", "g0", "select", "current_date", "_metadata", "null", "c0", "value"]
+    frame = frame.assign(null=(100 * frame["null"]).astype(int), g2=np.arange(120) % 2)
+    # The join leaves a hidden second "g2", and qualifies the other names.
+    data = to_spark(spark, frame).alias("g0").join(spark.range(2).toDF("g2"), "g2", "left")
+    found = ss.scan(data, "g1", list(frame.columns[1:-1]), by="g2").toPandas()
+    expected = ss.scan(frame, "g1", list(frame.columns[1:-1]), by="g2")
+    np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-10)
+
+
 def test_real_data(classic, tmp_path):
     frame = public_table("mice")
     packed = frame.iloc[:, :4].assign(features=list(frame.iloc[:, 4:].to_numpy()))
@@ -105,6 +119,21 @@ def test_skipping_the_second_pass_gives_the_in_process_result(spark, tmp_path):
     finally:
         on_pass.reset(token)
     assert len(passes) == 2
+
+
+@pytest.mark.parametrize(("partitions", "stages"), [(3, [3, 2]), (66, [3, 3])])
+def test_a_later_pass_over_few_partitions_needs_no_branches(classic, monkeypatch, partitions, stages):
+    data = classic.range(200, numPartitions=partitions).selectExpr("randn(1) y", "randn(2) a", "randn(3) b")
+    passes, plans, collect = Passes(open_table(data, Roles("y")), Options()), [], type(data).collect
+
+    def recording(frame):
+        plans.append(frame._jdf.queryExecution().analyzed().toString())
+        return collect(frame)
+
+    monkeypatch.setattr(type(data), "collect", recording)
+    first, second = passes.survey().profile, passes.survey().profile
+    assert [plan.count("MapInArrow") for plan in plans] == stages
+    assert (first.means.tolist(), first.norms.tolist()) == (second.means.tolist(), second.norms.tolist())
 
 
 def test_the_driver_receives_one_state_whatever_the_table(classic, monkeypatch):
