@@ -64,6 +64,25 @@ def test_parts_and_pvalue_equal_brute_force(p, intercept, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("weight", [1e12, 1e18])
+def test_one_huge_weight_costs_the_correlations_no_digit(form, weight, monkeypatch):
+    monkeypatch.setattr(blocking, "block_rows", lambda _: 50)
+    frame = table(p=30)
+    X, y, weights = (
+        np.maximum(features_of(frame), 0) + 1e6 * (np.arange(30) == 0),
+        frame.y.to_numpy(),
+        np.ones(120),
+    )
+    weights[70] = weight
+    result = ss.adaptive_test(form(X), y, weight=weights, k=8, **NORMAL)
+    # In the limit, the fit passes through that row.
+    X, y = X - X[70], y - y[70]
+    expected = y @ X / np.linalg.norm(X, axis=0) / np.linalg.norm(y)
+    found = [feature.correlation for feature in result.top_features]
+    np.testing.assert_allclose(found, expected[np.argsort(-np.abs(expected))[:10]], rtol=1e-8)
+
+
 def test_level():
     rng = np.random.RandomState(0)
     X = rng.normal(size=(25, 30)) + rng.normal(size=(25, 1))

@@ -11,6 +11,7 @@ from spark_sketch.core.shifted import Shifted
 
 _PROBE_ENTRIES = 2**23
 _LEAST_PROBES = 8
+_UNEVEN_WEIGHTS = 1e4
 
 
 def probe_mix(p: int, k: int) -> Array:
@@ -34,12 +35,19 @@ class Cross:
     def of(cls, features: Shifted, scales: Array | None, centred: Array, weights: Array) -> Cross:
         """Summarise a block. The ``centred`` columns have weighted mean 0."""
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):  # the driver checks the outcome
+            step: Array | float = 0.0
+            if weights.max() > _UNEVEN_WEIGHTS * weights.min():
+                # Measured from anywhere else, the heaviest row's square would round the others' away.
+                heaviest = features.sums(np.eye(1, len(weights), int(weights.argmax())))[0]
+                origin = features.origin.dense(len(heaviest))
+                features = features.moved_to(origin + heaviest)
+                step = ((origin + heaviest) - origin) * (1.0 if scales is None else scales)
             sums = features.sums(np.vstack([weights, centred.T * weights]))
             if scales is not None:
                 sums *= scales
             mean = sums[0] / weights.sum()
             squares = features.square_sums(scales, weights) - sums[0] * mean
-        return cls(mean, np.maximum(squares, 0), sums[1:])
+        return cls(mean + step, np.maximum(squares, 0), sums[1:])
 
     def merged(self, other: Cross, shift: Array, gap: Array, weights: tuple[float, float]) -> Cross:
         """Merge. The other's origin lies at ``shift``, and its other columns' means are ``gap`` higher."""

@@ -48,6 +48,16 @@ def test_format_1_still_loads(spark):
     assert RandomSketch.load(str(sample / "sketch")).getSeed() == 4
 
 
+def test_an_adaptive_model_of_format_1_still_loads(classic):
+    expected = ss.adaptive_test(X, FRAME.y, k=3, seed=4)
+    model = SketchedFTestModel.load(str(SAMPLES / "stages-1" / "adaptive-model"))
+    assert model.summary.pvalue == pytest.approx(expected.pvalue, rel=1e-6)
+    assert [top.correlation for top in model.summary.top_features] == pytest.approx(
+        [top.correlation for top in expected.top_features]
+    )
+    np.testing.assert_allclose(stacked(model.transform(vectors(classic)), "z"), X @ expected.projection())
+
+
 def test_a_perfect_fit_survives(classic, tmp_path):
     model = SketchedFTestModel(ss.sketched_f_test(X, X[:, 0]))
     model.save(str(tmp_path / "model"))
