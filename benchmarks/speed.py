@@ -55,6 +55,8 @@ def main():
         cases[form] = sparks_scan(spark().read.parquet(path))
         for route, run in ROUTES.items():
             cases[form, route, "one pass"] = run(path, k=K, **ONE_PASS)
+            if route == "ss.parquet":  # shows what the first call pays for memory that workers gave back
+                cases[form, route, "one pass, repeated at once"] = run(path, k=K, **ONE_PASS)
             cases[form, route, "defaults"] = run(path, k=K)
             if form == "vector":
                 cases[form, route, "k = p (full model), one pass"] = run(path, k=P, **ONE_PASS)
@@ -71,6 +73,8 @@ def main():
         show(f"{form}: {route}, {kind}", taken, mllib, True, target)
         if (form, kind) == ("columns", "one pass"):
             show("    against the scan", taken, times[form], target=2 if route == "DataFrame" else 0.6)
+        elif form == "columns":
+            show("    against the scan", taken, times[form])
 
 
 def methods():

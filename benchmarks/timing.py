@@ -22,15 +22,22 @@ def spark():
     return session
 
 
+class Timed(float):
+    """Seconds on the clock. ``kernel`` is the time that all cores together spent in the operating system."""
+
+    kernel: float
+
+
 def medians(cases, rounds=3, warm=1):
     """Each case's median time. Cases take turns, so that a slow minute of the machine falls on all alike."""
     times = {name: [] for name in cases}
     for _ in range(warm + rounds):
         for name, work in cases.items():
-            start = time.perf_counter()
+            start, kernel = time.perf_counter(), psutil.cpu_times().system
             work()
-            times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(own[warm:]) for name, own in times.items()}
+            times[name].append(taken := Timed(time.perf_counter() - start))
+            taken.kernel = psutil.cpu_times().system - kernel
+    return {name: statistics.median_high(own[warm:]) for name, own in times.items()}
 
 
 def seconds(work, rounds=3, warm=1):
@@ -40,6 +47,8 @@ def seconds(work, rounds=3, warm=1):
 def show(name, value, against=None, faster=False, target=None):
     """Print a time, its ratio to another, and whether that ratio meets its target."""
     line = f"{name:<62}{value:7.2f} s"
+    if isinstance(value, Timed):
+        line += f" ({value.kernel:4.1f} in the kernel)"
     if against is not None:
         ratio = against / value if faster else value / against
         line += f"   {ratio:5.2f}x {'faster' if faster else 'the time'}"
