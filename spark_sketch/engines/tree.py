@@ -52,8 +52,8 @@ def tree_fold(
     branching = branching or Branching()
     with _shipped(frame, fold, items) as step:
         states = step(frame, "fold_partition")
-        state, arrived = _root(_branches(states, step) if branching.is_needed else states, step)
-    branching.is_needed = arrived >= worker.BRANCHES
+        state, partitions = _root(_branches(states, step) if branching.is_needed else states, step)
+    branching.is_needed = partitions > worker.BRANCHES
     return state
 
 
@@ -73,10 +73,9 @@ def _branches(states: DataFrame, step: Step) -> DataFrame:
     return step(_by_key(states), "merge_branches")
 
 
-def _root(states: DataFrame, step: Step) -> tuple[Any, int]:
-    """The merged state, and how many states the root received."""
+def _root(states: DataFrame, step: Step) -> worker.Counted:
     rows = step(states.repartition(1).sortWithinPartitions("source", "part"), "merge_root").collect()
-    return (worker.decode([row.asDict() for row in rows]), rows[0].source) if rows else (None, 0)
+    return worker.decode([row.asDict() for row in rows]) if rows else (None, 0)
 
 
 @contextmanager

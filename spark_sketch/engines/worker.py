@@ -5,14 +5,17 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count, groupby, islice
+from itertools import groupby, islice
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from spark_sketch.core.errors import ExecutorError, InputError
 from spark_sketch.engines.process import own_cores, spare_the_imports
+
+# A state, and how many partitions went into it.
+Counted: TypeAlias = tuple[Any, int]
 
 BRANCHES = 64
 # States travel in small parts, because Spark 3.5 batches 10,000 rows however large they are.
@@ -58,21 +61,26 @@ def finish_keys(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Ite
 def merge_branches(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
     """Merge the states of each branch, and send them on to the root."""
     fold = getattr(job[0], "gather", job[0])
-    return _encoded((("", int(key or 0), fold.combine(states)) for key, states in _decoded(batches)), source)
+    return _encoded((("", int(key or 0), _merged(fold, own)) for key, own in _decoded(batches)), source)
 
 
 def merge_root(job: Any, batches: Iterable[pa.RecordBatch], source: int) -> Iterator[pa.RecordBatch]:
-    """Merge all that arrives into the state that goes to the driver. Its source is how many there were."""
+    """Merge all that arrives into the state that goes to the driver."""
     fold = getattr(job[0], "gather", job[0])
 
-    def merged() -> Iterator[tuple[str, int, Any]]:
-        arrived = count()
-        states = (state for _, own in _decoded(batches) for state in own)
-        state = fold.combine(state for state, _ in zip(states, arrived, strict=False))
-        if state is not None:
-            yield "", next(arrived), fold.seal(state)
+    def merged() -> Iterator[tuple[str, int, Counted]]:
+        state, partitions = _merged(fold, (each for _, own in _decoded(batches) for each in own))
+        if partitions:
+            yield "", 0, (fold.seal(state), partitions)
 
     return _encoded(merged(), source)
+
+
+def _merged(fold: Any, states: Iterable[Counted]) -> Counted:
+    total, partitions = None, 0
+    for state, count in states:
+        total, partitions = fold.merge(total, state) if partitions else state, partitions + count
+    return total, partitions
 
 
 def decode(parts: list[dict[str, Any]]) -> Any:
@@ -82,10 +90,10 @@ def decode(parts: list[dict[str, Any]]) -> Any:
     return pickle.loads(b"".join(part["data"] for part in parts))
 
 
-def _to_branch(fold: Any, states: Iterable[Any], source: int) -> Iterator[tuple[str, int, Any]]:
+def _to_branch(fold: Any, states: Iterable[Any], source: int) -> Iterator[tuple[str, int, Counted]]:
     state = fold.combine(states)
     if state is not None:
-        yield str(source % BRANCHES), source, state
+        yield str(source % BRANCHES), source, (state, 1)
 
 
 def _decoded(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, Iterator[Any]]]:

@@ -82,3 +82,19 @@ def test_a_row_groups_last_batch_does_not_keep_the_group_in_memory(tmp_path):
     *_, last = parquet.file_batches(parquet.parquet_file(tmp_path / "t"), table.column_names, [0])
     assert len(last) < ROWS
     assert last.get_total_buffer_size() < 1.1 * last.nbytes
+
+
+def test_groups_that_are_decoded_either_way_have_one_schema(tmp_path, monkeypatch):
+    table, _ = wide(["float64"])
+    table = table.cast(table.schema.set(0, table.field(0).with_nullable(False)))
+    pq.write_table(table, tmp_path / "t", row_group_size=24_000)
+    monkeypatch.setattr(parquet, "_WHOLE_GROUP_BYTES", 2**20)
+    batches = parquet.file_batches(parquet.parquet_file(tmp_path / "t"), table.column_names, [0, 1])
+    assert pa.Table.from_batches(list(batches)).equals(table)
+
+
+def test_text_is_never_decoded_a_whole_group_at_once(tmp_path):
+    table = wide(["float64"])[0].append_column("note", pa.repeat("a" * 1000, ROWS))
+    pq.write_table(table, tmp_path / "t")
+    first = next(parquet.file_batches(parquet.parquet_file(tmp_path / "t"), table.column_names, [0]))
+    assert first.column("note").get_total_buffer_size() < table["note"].nbytes / 2

@@ -121,7 +121,7 @@ def test_skipping_the_second_pass_gives_the_in_process_result(spark, tmp_path):
     assert len(passes) == 2
 
 
-@pytest.mark.parametrize(("partitions", "stages"), [(3, [3, 2]), (66, [3, 3])])
+@pytest.mark.parametrize(("partitions", "stages"), [(3, [3, 2]), (65, [3, 3])])
 def test_a_later_pass_over_few_partitions_needs_no_branches(classic, monkeypatch, partitions, stages):
     data = classic.range(200, numPartitions=partitions).selectExpr("randn(1) y", "randn(2) a", "randn(3) b")
     passes, plans, collect = Passes(open_table(data, Roles("y")), Options()), [], type(data).collect

@@ -47,9 +47,15 @@ def file_batches(
     file: Any, names: list[str], row_groups: Sequence[int], use_threads: bool = True
 ) -> Iterator[pa.RecordBatch]:
     """Read some columns of some row groups, a block's worth of rows at a time."""
-    prefixes = tuple(f"{name}." for name in names)
-    leaves = enumerate(map(file.schema.column, range(file.metadata.num_columns)))
-    lists = [at for at, leaf in leaves if leaf.max_repetition_level and leaf.path.startswith(prefixes)]
+    wanted, prefixes = set(names), tuple(f"{name}." for name in names)
+    leaves = {
+        at: leaf
+        for at, leaf in enumerate(map(file.schema.column, range(file.metadata.num_columns)))
+        if leaf.path in wanted or leaf.path.startswith(prefixes)
+    }
+    lists = [at for at, leaf in leaves.items() if leaf.max_repetition_level]
+    # No footer tells how large text is once decoded.
+    has_text = any(leaf.physical_type == "BYTE_ARRAY" or leaf.length > 32 for leaf in leaves.values())
     for index in row_groups:
         group = file.metadata.row_group(index)
         if not group.num_rows:
@@ -57,7 +63,7 @@ def file_batches(
         # Counted in values, since an encoded column can be far smaller than its doubles.
         size = 8 * (sum(group.column(at).num_values for at in lists) + len(names) * group.num_rows)
         rows = int(block_rows(size / group.num_rows))
-        if len(names) >= _MANY_COLUMNS and size <= _WHOLE_GROUP_BYTES:
+        if len(names) >= _MANY_COLUMNS and not has_text and size <= _WHOLE_GROUP_BYTES:
             yield from _by_columns(file, names, index, even_rows(group.num_rows, rows), use_threads)
         else:
             batches = file.iter_batches(rows, [index], names, use_threads=use_threads)
@@ -69,11 +75,13 @@ def _by_columns(
 ) -> Iterator[pa.RecordBatch]:
     """Decode a whole row group, a few columns at a time: faster than all abreast, in less memory."""
     step = _COLUMNS_AT_ONCE * (pa.cpu_count() if use_threads else 1)
-    columns = []
+    columns, fields = [], []
     for start in range(0, len(names), step):
         own = names[start : start + step]
-        columns += _only(file.read_row_group(index, own, use_threads=use_threads), own).columns
-    *batches, last = pa.Table.from_arrays(columns, names).to_batches(rows)
+        part = _only(file.read_row_group(index, own, use_threads=use_threads), own)
+        columns += part.columns
+        fields += part.schema
+    *batches, last = pa.Table.from_arrays(columns, schema=pa.schema(fields)).to_batches(rows)
     yield from batches
     # The caller still holds this while the next group is read, and a slice would keep all of this one alive.
     yield copied([last]) if batches else last
